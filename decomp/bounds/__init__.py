@@ -1,0 +1,1 @@
+"""Statistical limits and deterministic bound chains."""

@@ -1,0 +1,1 @@
+"""The command line: verbs, run files and Slurm submission."""

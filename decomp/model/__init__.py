@@ -1,0 +1,1 @@
+"""Trees, problems, and their compilation to node programs."""

@@ -1,0 +1,16 @@
+"""Where tests find the project and the public instances."""
+
+from pathlib import Path
+
+import pytest
+
+PROJECT = Path(__file__).resolve().parent.parent
+SHARED = PROJECT.parent / "shared"
+
+
+def shared(relative):
+    """A path among the public instances, which are not part of the project."""
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"needs the public instances: no ../shared/{relative}")
+    return path
