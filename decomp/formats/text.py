@@ -1,0 +1,89 @@
+"""Text files in the encodings and line endings that editors and spreadsheets write."""
+
+import codecs
+import os
+import warnings
+
+from decomp.errors import InputError, InputWarning
+
+MAX_BYTES = 2**30
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Like Windows itself, pass on the five bytes that code page 1252 leaves undefined.
+_WINDOWS = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file, without a byte-order mark and with every line ending as a line feed."""
+    return decode(read_bytes(path), os.fspath(path))
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file, or an InputError that says why there is none."""
+    name = os.fspath(path)
+    try:
+        with open(name, "rb") as file:
+            # A pipe has no size, so the read is bounded too.
+            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+            pieces: list[bytes] = []
+            while not too_large and (piece := file.read(2**24)):
+                pieces.append(piece)
+                too_large = sum(map(len, pieces)) > MAX_BYTES
+    except FileNotFoundError:
+        raise InputError(f"{name}: no such file") from None
+    except IsADirectoryError:
+        raise InputError(f"{name}: this is a folder, not a file") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{name}: cannot read the file ({reason})") from None
+    if too_large:
+        raise InputError(f"{name}: the file is larger than the limit of {MAX_BYTES:,} bytes")
+    return b"".join(pieces)
+
+
+def decode(data: bytes, name: str) -> str:
+    """Bytes as text. `name` is the file's name in messages."""
+    marked = next((code for mark, code in _MARKS if data.startswith(mark)), None)
+    encoding = marked or _unmarked_utf16(data)
+    guessed_from = None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"{name}: the file starts as {encoding.removesuffix('-sig').upper()} text but is "
+                f"damaged near byte {error.start}; save it again as UTF-8"
+            ) from None
+        text = codecs.charmap_decode(data, "strict", _WINDOWS)[0]
+        guessed_from = error.start
+    if "\0" in text:
+        raise InputError(f"{name}: this is not a text file (it holds zero bytes)")
+    if guessed_from is not None:
+        # No file says which code page it is in. Numbers are the same in all of them.
+        line = len(data[: guessed_from + 1].splitlines())
+        sample = text[max(0, guessed_from - 10) : guessed_from + 10]
+        warnings.warn(
+            f"{name}, line {line}: not UTF-8, so read as Windows-1252; if {sample!r} looks wrong, "
+            "save the file as UTF-8",
+            InputWarning,
+            stacklevel=2,
+        )
+    # Some tools add a second mark, and DOS ends a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits, separators and Latin letters have a zero as every other byte in UTF-16."""
+    start = data[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 + 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
