@@ -1,5 +1,7 @@
 """The exceptions and the warning that decomp raises on purpose."""
 
+from collections.abc import Iterable
+
 
 class DecompError(Exception):
     """A failure whose message is complete without a traceback."""
@@ -25,3 +27,29 @@ class SolverError(DecompError):
 
 class InputWarning(UserWarning):
     """Input was repaired in a way that the user should know about."""
+
+
+def blame_user(error: Exception, place: str) -> UserCodeError:
+    """Wrap what the user's code raised, keeping the frames below decomp's call into it."""
+    import traceback
+
+    wrapped = UserCodeError(f"{place} raised {type(error).__name__}: {error}")
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    frames = [frame for frame in frames if not frame.filename.startswith("<frozen importlib")]
+    if frames:
+        lines = traceback.format_list(frames)
+        wrapped.trace = "Traceback (most recent call last):\n" + "".join(lines)
+    return wrapped
+
+
+def nearest(word: object, known: Iterable[object]) -> str:
+    """A sentence that suggests the known word closest to `word`, or lists the first few."""
+    import difflib
+
+    words = [str(each) for each in known]
+    close = difflib.get_close_matches(str(word), words, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    if not words:
+        return "There are none."
+    return f"Known: {', '.join(words[:12])}{', ...' if len(words) > 12 else ''}."

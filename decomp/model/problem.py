@@ -1,0 +1,59 @@
+"""A problem: a tree, and the means to turn its nodes into programs."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from decomp.errors import InputError
+from decomp.exhibits import Exhibit
+from decomp.model.laws import Brood
+from decomp.model.program import Group
+from decomp.model.tree import Tree
+
+
+class Compiler(Protocol):
+    def compile(self, broods: Sequence[Brood]) -> list[Group]:
+        """The programs of some nodes of one stage, numbered through the broods in order."""
+
+
+class Problem:
+    """`build(m, node)` writes one node's model into the empty Pyomo block `m`.
+
+    `describe(result)`, if given, returns tables and pictures of a plan in the user's own terms.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Any, Any], object],
+        tree: Tree,
+        describe: Callable[[Any], Sequence[Exhibit]] | None = None,
+    ) -> None:
+        if not callable(build) or not isinstance(tree, Tree):
+            raise InputError(
+                "Problem(build, tree) takes a function build(m, node) and a Tree, not "
+                f"{type(build).__name__} and {type(tree).__name__}"
+            )
+        self.build, self.tree, self.describe = build, tree, describe
+
+    def compiler(self) -> Compiler:
+        """A new compiler. It caches, so one run should use one, for all trees that it samples."""
+        from decomp.model.builder import BuilderCompiler
+
+        return BuilderCompiler(self.build)
+
+    def with_tree(self, tree: Tree) -> Problem:
+        other = copy.copy(self)
+        other.tree = tree
+        return other
+
+
+class ArrayProblem(Problem):
+    """A problem whose programs come from a file or another library, and not from a builder."""
+
+    def __init__(self, compiler: Compiler, tree: Tree) -> None:
+        self._compiler, self.tree, self.describe = compiler, tree, None
+
+    def compiler(self) -> Compiler:
+        return self._compiler

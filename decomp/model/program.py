@@ -1,0 +1,236 @@
+"""Node programs as arrays.
+
+A node's program is always a minimisation over its own variables x, given the values z of the
+ancestors' variables that it reads (its links):
+
+    min  cost . (x, z) + offset
+    s.t. row_lower <= A (x, z) <= row_upper,   lower <= x <= upper,   x[integer] whole
+
+A `Shape` is its structure. All its numbers lie in one flat vector, in the order of `PARTS`. A
+`Template` is a shape, such a vector, and the slots of the vector that differ from node to node.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+Link = tuple[int, str]  # an ancestor's stage, and the name of its variable
+PARTS = ("cost", "lower", "upper", "row_lower", "row_upper", "value", "offset")
+INFINITE = 1e20  # a bound at least this large is no bound
+
+
+@dataclass
+class Lp:
+    """A mixed-integer linear minimisation. The matrix is in triplets, without repeats."""
+
+    cost: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    offset: float = 0.0
+
+    def activity(self, x: np.ndarray) -> np.ndarray:
+        return np.bincount(self.row, self.value * x[self.column], len(self.row_lower))
+
+    def violation(self, x: np.ndarray) -> float:
+        """The worst breach of a bound, an integrality or a row, the last relative to its terms."""
+        activity = self.activity(x)
+        terms = np.bincount(self.row, np.abs(self.value * x[self.column]), len(activity))
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        columns = np.maximum(self.lower - x, x - self.upper) / np.maximum(1, np.abs(x))
+        fractions = np.abs(x - np.round(x))[self.integer]
+        parts = (rows / np.maximum(1, terms), columns, fractions)
+        return max(float(part.max(initial=0.0)) for part in parts)
+
+    def relaxed(self) -> Lp:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def with_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Lp:
+        """A copy with further continuous columns, which are in no row yet."""
+        return replace(
+            self,
+            cost=np.r_[self.cost, cost],
+            lower=np.r_[self.lower, lower],
+            upper=np.r_[self.upper, upper],
+            integer=np.r_[self.integer, np.zeros(len(cost), bool)],
+        )
+
+    def restricted(self, free: np.ndarray, x: np.ndarray, rows: np.ndarray | None = None) -> Lp:
+        """The program in the columns marked `free`, with the others fixed at `x`.
+
+        It keeps the rows that hold a free column, or else those marked in `rows`.
+        """
+        fixed = np.where(free, 0.0, x)
+        entries = free[self.column]
+        if rows is None:
+            rows = np.zeros(len(self.row_lower), bool)
+            rows[self.row[entries]] = True
+        entries &= rows[self.row]
+        shift = self.activity(fixed)[rows]
+        return Lp(
+            self.cost[free],
+            self.lower[free],
+            self.upper[free],
+            self.integer[free],
+            self.row_lower[rows] - shift,
+            self.row_upper[rows] - shift,
+            (np.cumsum(rows) - 1)[self.row[entries]],
+            (np.cumsum(free) - 1)[self.column[entries]],
+            self.value[entries],
+            self.offset + float(self.cost @ fixed),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A node program's structure. Columns are the variables, then the links."""
+
+    variables: tuple[str, ...]
+    links: tuple[Link, ...]
+    rows: tuple[str, ...]
+    integer: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+
+    @cached_property
+    def span(self) -> dict[str, slice]:
+        """Where each of `PARTS` lies in the vector of numbers."""
+        n, m = len(self.variables), len(self.rows)
+        ends = list(accumulate([0, n + len(self.links), n, n, m, m, len(self.row), 1]))
+        return {part: slice(ends[i], ends[i + 1]) for i, part in enumerate(PARTS)}
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.variables)}
+
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """Equal for equal structures."""
+        arrays = (self.integer, self.row.astype(np.int32), self.column.astype(np.int32))
+        return (self.variables, self.links, self.rows, *(array.tobytes() for array in arrays))
+
+    def lp(self, numbers: np.ndarray) -> Lp:
+        """The program with these numbers. Its links are columns fixed at zero."""
+        part = {name: numbers[where].copy() for name, where in self.span.items()}
+        zeros = np.zeros(len(self.links))
+        return Lp(
+            part["cost"],
+            np.r_[part["lower"], zeros],
+            np.r_[part["upper"], zeros],
+            np.r_[self.integer, zeros > 0],
+            part["row_lower"],
+            part["row_upper"],
+            self.row,
+            self.column,
+            part["value"],
+            float(part["offset"][0]),
+        )
+
+    def describe(self, slot: int) -> str:
+        """What the number at `slot` is, in the user's names."""
+        part = next(name for name, where in self.span.items() if slot < where.stop)
+        i = slot - self.span[part].start
+        columns = self.variables + tuple(name for _, name in self.links)
+        if part == "offset":
+            return "the objective's constant"
+        if part == "cost":
+            return f"the cost of {columns[i]}"
+        if part == "value":
+            return f"the coefficient of {columns[self.column[i]]} in {self.rows[self.row[i]]}"
+        names = self.rows if part.startswith("row") else self.variables
+        return f"the {part.removeprefix('row_')} bound of {names[i]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """What many nodes' programs share. A node adds its values for `slots`, which ascend.
+
+    `sense` is that of the user's objective: 1 (minimise), -1 (maximise, so the costs here are
+    negated) or 0 (there is none). `historic` says that values depend on ancestors' data.
+    """
+
+    shape: Shape
+    base: np.ndarray
+    slots: np.ndarray
+    sense: int = 1
+    historic: bool = False
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        numbers = self.base.copy()
+        numbers[self.slots] = values
+        return numbers
+
+    @cached_property
+    def moving(self) -> dict[str, tuple[np.ndarray, slice]]:
+        """For each part: the indices in it that are slots, and their place in a node's values."""
+        found = {}
+        for part, where in self.shape.span.items():
+            first, last = np.searchsorted(self.slots, [where.start, where.stop])
+            found[part] = (self.slots[first:last] - where.start, slice(first, last))
+        return found
+
+    def table(self, part: str, values: np.ndarray, pick: np.ndarray | None = None) -> np.ndarray:
+        """One part of the numbers, or its entries `pick`, with a row for each row of `values`.
+
+        When none of them is a slot, the result is a read-only view that takes no memory.
+        """
+        base = self.base[self.shape.span[part]]
+        indices, place = self.moving[part]
+        source = np.arange(place.start, place.stop)
+        if pick is not None:
+            where = np.full(len(base), -1)
+            where[indices] = source
+            base, where = base[pick], where[pick]
+            indices = np.flatnonzero(where >= 0)
+            source = where[indices]
+        table = np.broadcast_to(base, (len(values), len(base)))
+        if len(indices):
+            table = table.copy()
+            table[:, indices] = values[:, source]
+        return table
+
+
+@dataclass
+class Group:
+    """Nodes of one stage that share a template: their positions there, and a row of values each."""
+
+    template: Template
+    nodes: np.ndarray
+    values: np.ndarray
+
+
+def merge(groups: list[Group]) -> list[Group]:
+    """One group for each structure, in which whatever differs between nodes is a slot."""
+    alike: dict[object, list[Group]] = {}
+    for group in groups:
+        alike.setdefault((group.template.shape.key, group.template.sense), []).append(group)
+    return [family[0] if len(family) == 1 else _join(family) for family in alike.values()]
+
+
+def _join(family: list[Group]) -> Group:
+    first = family[0].template
+    differs = np.zeros(len(first.base), bool)
+    for group in family:
+        differs[group.template.slots] = True
+        if group.template.base is not first.base:
+            differs |= group.template.base != first.base
+    slots = np.flatnonzero(differs)
+    blocks = []
+    for group in family:
+        block = np.tile(group.template.base[slots], (len(group.nodes), 1))
+        block[:, np.searchsorted(slots, group.template.slots)] = group.values
+        blocks.append(block)
+    historic = any(group.template.historic for group in family)
+    nodes = np.concatenate([group.nodes for group in family])
+    order = np.argsort(nodes, kind="stable")
+    template = replace(first, slots=slots, historic=historic)
+    return Group(template, nodes[order], np.concatenate(blocks)[order])

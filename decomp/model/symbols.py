@@ -1,0 +1,106 @@
+"""Stand-ins for a node's numbers, so that one run of the builder serves many nodes.
+
+A symbol takes part in Pyomo expressions like a mutable parameter. Any attempt to learn its value
+is recorded, even if the builder swallows the exception, and sends the stage to node-by-node builds.
+"""
+
+from __future__ import annotations
+
+import operator
+import sys
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+from pyomo.core.expr import numeric_expr as expr
+from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
+
+# From each stage's numbers (nodes x width) to one value a node.
+Formula = Callable[[Sequence[np.ndarray]], Any]
+
+
+class NeedsNumbersError(Exception):
+    """The builder cannot run on symbols."""
+
+
+class Watch:
+    """Remembers whether anyone asked for a plain number."""
+
+    tripped = False
+
+    def trip(self) -> NoReturn:
+        self.tripped = True
+        raise NeedsNumbersError
+
+
+class Symbol(NumericValue):
+    __slots__ = ("index", "stage", "watch")
+
+    def __init__(self, stage: int, index: int, watch: Watch) -> None:
+        self.stage, self.index, self.watch = stage, index, watch
+
+    def is_fixed(self) -> bool:
+        return True
+
+    def is_parameter_type(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def _compute_polynomial_degree(self, values: object) -> int:
+        return 0
+
+    def _read(self, *args: object, **options: object) -> NoReturn:
+        self.watch.trip()
+
+    __call__ = __float__ = __int__ = __index__ = __bool__ = __hash__ = __round__ = _read
+    __str__ = __repr__ = __format__ = __reduce_ex__ = _read
+    value = real = property(_read)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # isinstance(symbol, float) ends here. Pyomo may ask; a builder that does needs numbers.
+        frame = sys._getframe(1)
+        while frame.f_globals.get("__name__") in ("abc", "inspect") and frame.f_back:
+            frame = frame.f_back
+        if not frame.f_globals.get("__name__", "").startswith(("pyomo.", "decomp.")):
+            self.watch.tripped = True
+        return Symbol
+
+
+_OPERATIONS: list[tuple[type, Callable[..., Any]]] = [
+    (expr.NegationExpression, operator.neg),
+    (expr.SumExpression, lambda *terms: reduce(operator.add, terms, 0.0)),
+    (expr.ProductExpression, operator.mul),
+    (expr.DivisionExpression, np.divide),
+    (expr.PowExpression, np.float_power),
+    (expr.MaxExpression, lambda *terms: reduce(np.maximum, terms)),
+    (expr.MinExpression, lambda *terms: reduce(np.minimum, terms)),
+]
+_FUNCTIONS = ("abs", "exp", "log", "log10", "sqrt", "sin", "cos", "tan", "ceil", "floor")
+
+
+def formula(term: Any, stages: set[int]) -> Formula | float:
+    """A number, or a vectorised function if `term` holds symbols, whose stages join `stages`."""
+    if type(term) is Symbol:
+        stage, index = term.stage, term.index
+        stages.add(stage)
+        return lambda numbers: numbers[stage][:, index]
+    if type(term) in native_numeric_types:
+        return float(term)
+    if not term.is_expression_type():
+        return formula(term(), stages)  # a parameter or fixed variable, which may hold a symbol
+    if term.is_named_expression_type():
+        return formula(term.expr, stages)
+    parts = [formula(argument, stages) for argument in term.args]
+    if not any(callable(part) for part in parts):
+        return float(term())
+    if isinstance(term, expr.UnaryFunctionExpression) and term.getname() in _FUNCTIONS:
+        operation = getattr(np, term.getname())
+    else:
+        operation = next((do for kind, do in _OPERATIONS if isinstance(term, kind)), None)
+    if operation is None:
+        raise NeedsNumbersError
+    return lambda numbers: operation(*[p(numbers) if callable(p) else p for p in parts])

@@ -1,0 +1,207 @@
+"""The one module that knows MPI.
+
+Every collective of a `World` opens with the same small reduction, the roll call. A rank that has
+failed answers it with a flag, so the others learn of the failure wherever they wait and all raise
+the same error. A failed rank whose roll call goes unanswered aborts the job.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from decomp.errors import DecompError, InputError, UserCodeError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+T = TypeVar("T")
+
+PATIENCE = 4.0  # seconds that a failed rank waits for the others before it aborts them
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+class World:
+    """Ranks that work together, or a single process when `comm` is None."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.waited = 0.0  # seconds spent waiting for other ranks
+        self._guarded = False
+        self._agreed: BaseException | None = None
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def deal(self, count: int) -> np.ndarray:
+        """This rank's part of range(count), ascending.
+
+        Short runs are dealt like cards, each round from a scrambled first rank. Neither a trend
+        nor a period in the difficulty of the items then lands on one rank.
+        """
+        import numpy as np
+
+        run = max(1, count // (64 * self.size))
+        rounds = np.arange(-(-count // (run * self.size)))
+        turn = np.random.default_rng(0).integers(self.size, size=len(rounds))
+        starts = (rounds * self.size + (self.rank + turn) % self.size) * run
+        items = (starts[:, None] + np.arange(run)).ravel()
+        return items[items < count]
+
+    def any(self, flag: bool) -> bool:
+        return flag if self.comm is None else self._roll_call(flag)
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """The elementwise sum over ranks, on every rank."""
+        if self.comm is None:
+            return array
+        total = array.copy()
+        self._roll_call()
+        self.comm.Allreduce(_mpi().IN_PLACE, total)
+        return total
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        if self.comm is None:
+            return value
+        self._roll_call()
+        return self.comm.bcast(value, root)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the leading rank, and an empty list on the others."""
+        if self.comm is None:
+            return [value]
+        self._roll_call()
+        return self.comm.gather(value) or []
+
+    def allgather(self, value: T) -> list[T]:
+        if self.comm is None:
+            return [value]
+        self._roll_call()
+        return self.comm.allgather(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Turn an exception on any rank into an exception on all of them."""
+        if self.comm is None or self._guarded:
+            yield
+            return
+        from threadpoolctl import threadpool_limits
+
+        self._guarded = True
+        try:
+            with threadpool_limits(1):
+                yield
+            self._roll_call()
+        except BaseException as error:
+            if error is not self._agreed:
+                self._roll_call(failure=error)
+            raise
+        finally:
+            self._guarded = False
+
+    def _roll_call(self, flag: bool = False, failure: BaseException | None = None) -> bool:
+        import numpy as np
+
+        began = time.perf_counter()
+        answer = np.array([self.size if failure is None else self.rank, not flag], dtype=np.int32)
+        request = self.comm.Iallreduce(_mpi().IN_PLACE, answer, op=_mpi().MIN)
+        # Lower ranks run out of patience first, so that one of several failed ranks speaks.
+        patience = PATIENCE + min(self.rank, 8) / 2
+        while not request.Test():
+            waited = time.perf_counter() - began
+            if failure is not None and waited > patience:
+                self._abort(failure)
+            if waited > 2e-4:  # MPI's own wait spins, which starves ranks that share a core
+                time.sleep(min(waited / 20, 5e-3))
+        self.waited += time.perf_counter() - began
+        first = int(answer[0])
+        if first < self.size:
+            sent = _portable(failure, first) if failure and first == self.rank else None
+            received = self.comm.bcast(sent, first)
+            self._agreed = failure if first == self.rank and failure else received
+            raise self._agreed
+        return not answer[1]
+
+    def _abort(self, failure: BaseException) -> None:
+        error = _portable(failure, self.rank)
+        print(describe(error), file=sys.stderr, flush=True)
+        time.sleep(0.2)  # the launcher drops output that is still on its way
+        self.comm.Abort(error.exit_code)
+
+
+SERIAL = World()
+
+
+def describe(error: DecompError) -> str:
+    """The text that a user sees for `error`."""
+    trace = error.trace if isinstance(error, UserCodeError) else ""
+    return f"{trace}error: {error}"
+
+
+def _portable(error: BaseException, rank: int) -> DecompError:
+    if isinstance(error, DecompError):
+        return error
+    return DecompError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))}")
+
+
+def _mpi() -> Any:
+    from mpi4py import MPI
+
+    return MPI
+
+
+def _from_launcher(names: tuple[str, ...]) -> int | None:
+    return next((int(os.environ[name]) for name in names if name in os.environ), None)
+
+
+def launched_size() -> int:
+    """The number of processes that a launcher says it started."""
+    return _from_launcher(_SIZE_VARIABLES) or 1
+
+
+def launched_rank() -> int:
+    """This process's number according to its launcher, known even when MPI cannot start."""
+    return (_from_launcher(_RANK_VARIABLES) or 0) if launched_size() > 1 else 0
+
+
+def library() -> str | None:
+    """The name and version of the MPI library, or None when none can be loaded."""
+    try:
+        text = _mpi().Get_library_version()
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return " ".join(text.strip("\0").splitlines()[0].split(",")[0].split())
+
+
+@cache
+def world() -> World:
+    """All ranks of this job. MPI is loaded only under a launcher, or if the caller loaded it."""
+    launched = launched_size()
+    if launched == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
+        return SERIAL
+    name = library()
+    if name is None:
+        if launched == 1:
+            return SERIAL
+        raise InputError(
+            f"started as {launched} processes, but no MPI library can be loaded. "
+            "Load your cluster's MPI module, or install the extra [mpich]."
+        )
+    comm = _mpi().COMM_WORLD
+    if comm.size == 1 and launched > 1:
+        raise InputError(
+            f"the launcher started {launched} processes, but {name} sees only one: launcher and "
+            "library do not match. Use that library's own mpiexec, `decomp -n`, or srun with "
+            "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
+        )
+    return SERIAL if comm.size == 1 else World(comm.Dup())
