@@ -1,0 +1,24 @@
+"""Read a stochastic program from its core, time and stoch files."""
+
+from __future__ import annotations
+
+import os
+
+from decomp.formats.smps.core import read_core
+from decomp.formats.smps.files import smps_files
+from decomp.formats.smps.periods import read_periods
+from decomp.formats.smps.stages import StageCompiler
+from decomp.formats.smps.stoch import read_stoch
+from decomp.formats.smps.trees import tree_of
+from decomp.model.problem import ArrayProblem, Problem
+
+__all__ = ["read_smps", "smps_files"]
+
+
+def read_smps(path: str | os.PathLike[str]) -> Problem:
+    """The problem in a folder of SMPS files, or the one that a file belongs to."""
+    core_file, time_file, stoch_file = smps_files(path)
+    core = read_core(core_file)
+    periods = read_periods(time_file, core)
+    tree, layout = tree_of(read_stoch(stoch_file, core, periods))
+    return ArrayProblem(StageCompiler(core, periods, layout), tree)

@@ -1,0 +1,190 @@
+"""One SMPS file as sections of lines of fields, and messages that name a line."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from decomp.errors import InputError, InputWarning, nearest
+from decomp.formats.text import read_text
+from decomp.model.program import INFINITE
+
+LONGEST_LINE = 10_000
+LARGEST_COEFFICIENT = 1e15
+
+Line = tuple[int, list[str]]  # its number, and its fields
+
+_TITLES = ("NAME", "TIME", "STOCH")
+_FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?%?|inf|infinity)", re.I)
+_GROUPED = r"[-+]?[1-9]\d{0,2}%s\d{3}"
+
+
+@dataclass
+class Section:
+    name: str
+    options: list[str]
+    line: int
+    lines: list[Line] = field(default_factory=list)
+
+
+class Source:
+    """With `fixed`, fields are cut at the columns of fixed MPS, so that names may hold spaces."""
+
+    def __init__(self, path: Path, fixed: bool = False) -> None:
+        self.path, self.fixed = path, fixed
+        self.text = read_text(path)
+        self.failed_at = 0
+        self._notes: dict[str, str] = {}
+
+    def restart(self, fixed: bool) -> None:
+        self.fixed = fixed
+        self._notes.clear()
+
+    def error(self, line: int, message: str) -> InputError:
+        self.failed_at = line
+        return InputError(f"{self.path}, line {line}: {message}")
+
+    def note(self, line: int, message: str, topic: str = "") -> None:
+        """Keep a warning for `warn`, only the first on each topic."""
+        self._notes.setdefault(topic or message, f"{self.path}, line {line}: {message}")
+
+    def warn(self) -> None:
+        for message in self._notes.values():
+            warnings.warn(message, InputWarning, stacklevel=2)
+        self._notes.clear()
+
+    def sections(self, known: Collection[str], refused: dict[str, str]) -> list[Section]:
+        """The sections up to ENDATA. `refused` says what each unsupported section holds."""
+        keywords = {*known, *refused, "ENDATA"}
+        sections = [Section("", [], 1)]
+        lines = sections[0].lines
+        margin = None  # the indent of the first heading
+        last, ended = 1, False
+        for number, text in enumerate(self.text.split("\n"), 1):
+            if len(text) > LONGEST_LINE:
+                raise self.error(number, f"longer than the limit of {LONGEST_LINE:,} characters")
+            fields = text.split()
+            if not fields:
+                continue
+            first = fields[0]
+            if first[0] == "*" and (margin is None or text.find("*") <= margin or first == "*"):
+                continue
+            if ended:
+                self.note(number, "ignored this and all else after ENDATA")
+                break
+            last, word = number, first.upper()
+            if "$" in fields:
+                fields = fields[: fields.index("$") or None]
+            if margin is None and word in _TITLES:
+                margin = text.find(first)
+                lines.clear()  # whatever stands above the title is a caption
+            elif word in keywords and _is_heading(fields, text.find(first) <= (margin or 0)):
+                margin = text.find(first) if margin is None else margin
+                if word in refused:
+                    raise self.error(number, f"{word} ({refused[word]}) is not supported")
+                if not (ended := word == "ENDATA"):
+                    sections.append(Section(word, fields[1:], number))
+                    lines = sections[-1].lines
+            else:
+                lines.append((number, _cut(text[margin or 0 :], fields) if self.fixed else fields))
+        if margin is None and not lines:
+            raise self.error(1, "the file is empty")
+        if not ended:
+            self.note(last, "the file ends without ENDATA; check that it is complete")
+        return sections if sections[0].lines else sections[1:]
+
+    def malformed(self, line: Line, expected: str) -> InputError:
+        return self.error(line[0], f"expected {expected}, but found {shown(' '.join(line[1]))}")
+
+    def number(self, line: int, text: str) -> float:
+        """The value of a field. From 1e20 up, it is infinite."""
+        try:
+            value = float(text)
+        except ValueError:
+            value = self._unusual(line, text)
+        if -INFINITE < value < INFINITE and "_" not in text:
+            return value
+        if not is_number(text):
+            raise self.error(line, f"{shown(text)} is not a number")
+        return math.copysign(math.inf, value)
+
+    def coefficient(self, line: int, text: str) -> float:
+        value = self.number(line, text)
+        if abs(value) >= LARGEST_COEFFICIENT:
+            raise self.error(line, f"{shown(text)} is too large for a coefficient (limit 1e15)")
+        return value
+
+    def _unusual(self, line: int, text: str) -> float:
+        """Fortran's exponent, a percentage, a typeset minus sign or a decimal comma."""
+        if not is_number(text):
+            raise self.error(line, f"{shown(text)} is not a number")
+        if "," in text and (self._has_points or re.fullmatch(_GROUPED % ",", text)):
+            raise self.error(
+                line,
+                f"the comma in {shown(text)} could mark decimals or thousands; "
+                "write numbers with a decimal point only",
+            )
+        plain = text.lower().replace("d", "e").replace(",", ".").replace("\u2212", "-")
+        try:
+            return float(plain.rstrip("%")) / (100 if plain.endswith("%") else 1)
+        except ValueError:
+            raise self.error(line, f"{shown(text)} is not a number") from None
+
+    @cached_property
+    def _has_points(self) -> bool:
+        """Whether some number would be a thousand times larger if commas marked decimals."""
+        return re.search(rf"\s{_GROUPED % '[.]'}\s", self.text) is not None
+
+
+class Names(dict[str, int]):
+    """Positions by name. Another letter case is accepted where only one name fits."""
+
+    def __init__(self, kind: str, names: Iterable[str] = ()) -> None:
+        super().__init__((name, i) for i, name in enumerate(names))
+        self.kind = kind
+        self._folded: dict[str, int | None] = {}
+        self._seen = 0
+
+    def find(self, name: str) -> int | None:
+        if name in self:
+            return self[name]
+        if self._seen < len(self):
+            for known in list(self)[self._seen :]:
+                key = known.casefold()
+                self._folded[key] = None if key in self._folded else self[known]
+            self._seen = len(self)
+        return self._folded.get(name.casefold())
+
+    def need(self, name: str, source: Source, line: int) -> int:
+        position = self.find(name)
+        if position is None:
+            hint = nearest(name[:100], [known[:100] for known in list(self)[:5000]])
+            raise source.error(line, f"there is no {self.kind} {shown(name)}. {hint}")
+        return position
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text.replace("\u2212", "-")) is not None
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def _is_heading(fields: list[str], at_margin: bool) -> bool:
+    """A line that starts with a keyword can still be data, such as `RHS row 5`."""
+    if len(fields) == 1 or (len(fields) == 2 and at_margin):
+        return True
+    return not any(is_number(text) or "MARKER" in text.upper() for text in fields[1:])
+
+
+def _cut(text: str, free: list[str]) -> list[str]:
+    fields = [piece for start, end in _FIXED_FIELDS if (piece := text[start:end].strip())]
+    # A line whose words cross the fields' borders is not in fixed format.
+    return fields if " ".join(fields).split() == free else free

@@ -1,0 +1,247 @@
+"""The stoch file, parsed into independent blocks or into scenarios."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from decomp.formats.smps.core import Core
+from decomp.formats.smps.entries import Entries
+from decomp.formats.smps.periods import Periods
+from decomp.formats.smps.source import Line, Names, Section, Source, is_number, shown
+
+_REFUSED = {
+    "CHANCE": "chance constraints",
+    "ICC": "integrated chance constraints",
+    "NODES": "a tree given node by node",
+    "DISTRIB": "separately defined distributions",
+    "SIMPLE": "simple recourse",
+    "ROBUST": "quadratic penalties",
+    "PLINQUAD": "piecewise linear-quadratic penalties",
+}
+_DISTRIBUTIONS = {
+    "INDEP": ("DISCRETE", "NORMAL", "UNIFORM"),
+    "BLOCKS": ("DISCRETE",),
+    "SCENARIOS": ("DISCRETE",),
+}
+_MODES = ("REPLACE", "ADD", "MULTIPLY")
+
+
+@dataclass
+class Outcome:
+    line: int
+    probability: float
+    values: dict[int, float] = field(default_factory=dict)  # by the entry's number
+
+
+@dataclass
+class Block:
+    """Entries that are independent of all others. An INDEP entry is a block of its own.
+
+    A continuous block has one outcome, its mean. `spread` is then the standard deviation
+    (NORMAL) or the length of the interval (UNIFORM).
+    """
+
+    label: str
+    stage: int | None  # at which it becomes known, if the file says
+    outcomes: list[Outcome] = field(default_factory=list)
+    distribution: str = "DISCRETE"
+    spread: float = 0.0
+
+
+@dataclass
+class Scenario:
+    name: str
+    parent: int  # -1 for the core
+    stage: int | None  # the first in which it differs from its parent, if the file says
+    outcome: Outcome
+
+
+class Stoch:
+    def __init__(self, source: Source, core: Core, periods: Periods) -> None:
+        self.source, self.periods = source, periods
+        self.entries = Entries(source, core, periods)
+        self.blocks: dict[object, Block] = {}
+        self.scenarios: list[Scenario] = []
+        self._scenario_names = Names("earlier scenario")
+        for section in source.sections(_DISTRIBUTIONS, _REFUSED):
+            if not section.name:
+                raise source.malformed(section.lines[0], "INDEP, BLOCKS or SCENARIOS")
+            distribution, mode = self._options(section)
+            if section.name == "INDEP":
+                for line in section.lines:
+                    self._independent(line, distribution, mode)
+            else:
+                self._outcomes(section, mode)
+            if self.blocks and self.scenarios:
+                raise source.error(section.line, "SCENARIOS cannot stand beside INDEP or BLOCKS")
+
+    def _options(self, section: Section) -> tuple[str, str]:
+        distribution, mode = "DISCRETE", "REPLACE"
+        known = _DISTRIBUTIONS[section.name]
+        for option in section.options:
+            if option.upper() in _MODES:
+                mode = option.upper()
+            elif option.upper() in known:
+                distribution = option.upper()
+            elif not (section.name == "SCENARIOS" and option.isdecimal()):
+                raise self.source.error(
+                    section.line,
+                    f"{section.name} {shown(option)} is not supported, only "
+                    f"{', '.join(known)} with {', '.join(_MODES)}",
+                )
+        return distribution, mode
+
+    def _stage(self, line: int, period: str | None) -> int | None:
+        stage = None if period is None else self.periods.names.find(period)
+        # With two periods there is only one time at which anything can become known.
+        if stage is None and period is not None and len(self.periods.names) > 2:
+            message = (
+                f"the time file has no period {shown(period)}, so these data become known in "
+                "the first period that needs them"
+            )
+            self.source.note(line, message, "period")
+        return stage
+
+    def _probability(self, line: int, text: str) -> float:
+        probability = self.source.number(line, text)
+        if not 0 <= probability <= 1.02:
+            raise self.source.error(line, f"the probability {shown(text)} is not from 0 to 1")
+        return probability
+
+    def _independent(self, line: Line, distribution: str, mode: str) -> None:
+        """`column row value [period] probability`, or a distribution's two parameters."""
+        source, entries, (number, fields) = self.source, self.entries, line
+        expected = "a column, a row, a value, a period and a probability or second parameter"
+        if entries.is_bound(fields):
+            numbers, implied, rest = entries.bound(line)
+            if implied is not None:
+                raise source.malformed(line, "UP, LO or FX as a bound type under INDEP")
+        elif len(fields) < 4:
+            raise source.malformed(line, expected)
+        else:
+            k, rest = entries.find(number, fields[0], fields[1]), fields[2:]
+            if k is None:
+                return
+            numbers = [k]
+        if len(rest) > 2 and not is_number(rest[-1]):
+            # The period stands last, or a remark does.
+            rest = [rest[0], rest[2], rest[1]] if len(rest) == 3 else rest[:-1]
+        if len(rest) not in (2, 3):
+            raise source.malformed(line, expected)
+        stage = self._stage(number, rest[1] if len(rest) == 3 else None)
+        block = self.blocks.get(key := tuple(numbers))
+        if block is None:
+            block = self.blocks[key] = Block(entries.label(numbers[0]), stage, [], distribution)
+        elif {block.distribution, distribution} != {"DISCRETE"}:
+            raise source.error(number, f"{block.label} has a distribution already")
+        elif stage is not None and block.stage not in (None, stage):
+            raise source.error(number, f"{block.label} is given in two periods")
+        elif stage is not None:
+            block.stage = stage
+        if distribution == "DISCRETE":
+            value, probability = source.number(number, rest[0]), self._probability(number, rest[-1])
+        else:
+            value, block.spread = self._parameters(number, distribution, rest[0], rest[-1])
+            probability = 1.0
+            if mode == "MULTIPLY":
+                if len({entries.defaults[k] for k in numbers}) > 1:
+                    raise source.error(number, "FX with MULTIPLY needs a fixed column")
+                block.spread *= entries.defaults[numbers[0]]
+        values = {k: entries.value(number, k, value, mode) for k in numbers}
+        if distribution != "DISCRETE" and not all(map(math.isfinite, values.values())):
+            raise source.error(number, f"{block.label} is infinite in the core")
+        block.outcomes.append(Outcome(number, probability, values))
+
+    def _parameters(self, line: int, distribution: str, *texts: str) -> tuple[float, float]:
+        """The mean and the spread, from NORMAL's mean and variance or UNIFORM's two ends."""
+        first, second = (self.source.coefficient(line, text) for text in texts)
+        if distribution == "NORMAL":
+            if second < 0:
+                raise self.source.error(line, f"the variance {second:g} is negative")
+            return first, math.sqrt(second)
+        if second < first:
+            raise self.source.error(line, f"the interval from {first:g} to {second:g} is empty")
+        return (first + second) / 2, second - first
+
+    def _outcomes(self, section: Section, mode: str) -> None:
+        code, start = ("BL", self._block) if section.name == "BLOCKS" else ("SC", self._scenario)
+        outcome = None
+        for line in section.lines:
+            fields = line[1]
+            if fields[0].upper() == code and not self._is_entry(fields):
+                outcome = start(line)
+            elif outcome is None:
+                raise self.source.malformed(line, f"a line that starts with {code}")
+            else:
+                self._assign(line, outcome.values, mode)
+
+    def _is_entry(self, fields: list[str]) -> bool:
+        """A column may be called BL or SC."""
+        core = self.entries.core
+        named = fields[0] in core.columns and len(fields) in (3, 5)
+        return named and all(row in core.rows for row in fields[1::2])
+
+    def _block(self, line: Line) -> Outcome:
+        """`BL name [period] probability`"""
+        number, fields = line
+        if len(fields) > 4 and not is_number(fields[-1]):
+            fields = fields[:-1]
+        if len(fields) not in (3, 4):
+            raise self.source.malformed(line, "BL, a block's name, a period and a probability")
+        period = fields[2] if len(fields) == 4 else None
+        stage = self._stage(number, period)
+        key = (fields[1].casefold(), period if stage is None else stage)
+        if key not in self.blocks:
+            self.blocks[key] = Block(f"block {shown(fields[1])}", stage)
+        outcome = Outcome(number, self._probability(number, fields[-1]))
+        self.blocks[key].outcomes.append(outcome)
+        return outcome
+
+    def _scenario(self, line: Line) -> Outcome:
+        """`SC name parent probability [period]`"""
+        source, names, (number, fields) = self.source, self._scenario_names, line
+        if len(fields) not in (4, 5, 6):
+            raise source.malformed(line, "SC, a name, a parent, a probability and a period")
+        name, parent = fields[1:3]
+        if name in names:
+            raise source.error(number, f"scenario {shown(name)} is listed twice")
+        rooted = parent not in names and parent.strip("'\"\u2018\u2019").upper() == "ROOT"
+        above = -1 if rooted else names.need(parent, source, number)
+        stage = self._stage(number, fields[4] if len(fields) > 4 else None)
+        outcome = Outcome(number, self._probability(number, fields[3]))
+        names[name] = len(names)
+        self.scenarios.append(Scenario(name, above, stage, outcome))
+        return outcome
+
+    def _assign(self, line: Line, values: dict[int, float], mode: str) -> None:
+        """`column row value [row value]`, or `type vector column value` for a bound."""
+        source, entries, (number, fields) = self.source, self.entries, line
+        pairs: list[tuple[int | None, float]]
+        if entries.is_bound(fields):
+            numbers, implied, rest = entries.bound(line)
+            if implied is not None:
+                mode = "REPLACE"
+            elif not rest:
+                raise source.malformed(line, "a bound type, a name, a column and a value")
+            given = implied or [source.number(number, rest[0])] * len(numbers)
+            pairs = list(zip(numbers, given, strict=True))
+        else:
+            if len(fields) < 3 or (len(fields) % 2 == 0 and fields[-1] in entries.core.rows):
+                raise source.malformed(line, "a column, then pairs of row and value")
+            if len(fields) % 2 == 0:
+                source.note(number, f"ignored the extra field {shown(fields[-1])}", "extra")
+            pairs = [
+                (entries.find(number, fields[0], fields[i]), source.number(number, fields[i + 1]))
+                for i in range(1, len(fields) - 1, 2)
+            ]
+        for k, value in pairs:
+            if k is not None:
+                value = entries.value(number, k, value, mode)
+                if values.setdefault(k, value) != value:
+                    raise source.error(number, f"{entries.label(k)} has a second value")
+
+
+def read_stoch(path: Path, core: Core, periods: Periods) -> Stoch:
+    return Stoch(Source(path, core.source.fixed), core, periods)

@@ -1,0 +1,240 @@
+"""The scenario tree of a stoch file. A node's numbers are the values that become known there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from decomp.formats.smps.entries import Entries, Entry
+from decomp.formats.smps.source import shown
+from decomp.formats.smps.stoch import Block, Outcome, Stoch
+from decomp.model.data import NUMBER, Form
+from decomp.model.factors import Continuous, Discrete, Factor, choose
+from decomp.model.laws import Brood, Law, Node, Product
+from decomp.model.tree import Explicit, Stagewise, Tree
+
+MOST_VALUES = 200_000_000  # outcomes times random entries (or periods), in one table
+
+
+@dataclass
+class Layout:
+    """Which entry each of a node's numbers is, by stage, and what the stoch file sets for good."""
+
+    known: list[list[Entry]]
+    constants: dict[Entry, float] = field(default_factory=dict)
+
+
+def tree_of(stoch: Stoch) -> tuple[Tree, Layout]:
+    found = _scenario_tree(stoch) if stoch.scenarios else _stagewise_tree(stoch)
+    stoch.source.warn()
+    return found
+
+
+def _form(entries: Entries, numbers: Sequence[int]) -> Form:
+    return Form(("dict", tuple(map(entries.label, numbers)), (NUMBER,) * len(numbers)))
+
+
+def _probabilities(stoch: Stoch, outcomes: Sequence[Outcome], label: str) -> np.ndarray:
+    given = np.array([outcome.probability for outcome in outcomes])
+    total = given.sum()
+    message = f"the probabilities of {label} sum to {total:.9g}"
+    if abs(total - 1) > 0.02 + 1e-12:
+        raise stoch.source.error(outcomes[0].line, f"{message}, not to 1")
+    if abs(total - 1) > 1e-6:
+        message += "; these, and any others within 2% of 1, are rescaled"
+        stoch.source.note(outcomes[0].line, message, "sum")
+    return given / total
+
+
+def _require_room(stoch: Stoch, outcomes: Sequence[Outcome], width: int) -> None:
+    if len(outcomes) * width > MOST_VALUES:
+        raise stoch.source.error(
+            outcomes[MOST_VALUES // width].line,
+            f"{len(outcomes):,} outcomes of {width:,} values are past the limit of "
+            f"{MOST_VALUES:,} values",
+        )
+
+
+def _stagewise_tree(stoch: Stoch) -> tuple[Tree, Layout]:
+    entries, stages = stoch.entries, len(stoch.periods.names)
+    factors: list[list[Factor]] = [[] for _ in range(stages)]
+    known: list[list[int]] = [[] for _ in range(stages)]
+    constants = {}
+    owners: dict[int, Block] = {}
+    for block in stoch.blocks.values():
+        for outcome in block.outcomes:
+            for k in outcome.values:
+                if owners.setdefault(k, block) is not block:
+                    raise stoch.source.error(
+                        outcome.line,
+                        f"{entries.label(k)} has a distribution already, from line "
+                        f"{owners[k].outcomes[0].line}",
+                    )
+        probabilities = _probabilities(stoch, block.outcomes, block.label)
+        numbers, table = _block_table(stoch, block)
+        probabilities, table = probabilities[probabilities > 0], table[probabilities > 0]
+        varies = (table != table[0]).any(axis=0) | (block.spread != 0)
+        for k, value in zip(numbers[~varies], table[0, ~varies].tolist(), strict=True):
+            constants[entries.entries[k]] = value
+        random = numbers[varies].tolist()
+        if (stage := _stage_of(stoch, block, random)) is not None:
+            known[stage] += random
+            factors[stage].append(_factor(block, probabilities, table[:, varies]))
+    laws = [Product(_form(entries, known[t]), factors[t]) for t in range(stages)]
+    return Stagewise(laws), Layout([[entries.entries[k] for k in ks] for ks in known], constants)
+
+
+def _block_table(stoch: Stoch, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """The block's entries, and their values by outcome. An outcome starts from the first."""
+    numbers = list(dict.fromkeys(k for outcome in block.outcomes for k in outcome.values))
+    _require_room(stoch, block.outcomes, len(numbers))
+    position = {k: i for i, k in enumerate(numbers)}
+    first = [block.outcomes[0].values.get(k, stoch.entries.defaults[k]) for k in numbers]
+    table = np.tile(np.array(first, float), (len(block.outcomes), 1))
+    for row, outcome in zip(table[1:], block.outcomes[1:], strict=True):
+        row[[position[k] for k in outcome.values]] = list(outcome.values.values())
+    return np.array(numbers, int), table
+
+
+def _stage_of(stoch: Stoch, block: Block, random: list[int]) -> int | None:
+    """When a block becomes known. None if nothing in it is random."""
+    entries, periods, line = stoch.entries, stoch.periods, block.outcomes[0].line
+    if not random:
+        return None
+    if len(periods.names) == 1:
+        raise stoch.source.error(line, f"{block.label} is random, but there is only one period")
+    stage = block.stage
+    if stage is None:
+        stage = min((entries.stages[k] for k in random if entries.stages[k]), default=1)
+    for k in random:
+        if entries.stages[k] < max(stage, 1) and not entries.is_cost(k):
+            raise stoch.source.error(entries.lines[k], _too_late(stoch, k, max(stage, 1)))
+    if stage == 0:
+        message = (
+            f"nothing random is known in the first period, so {block.label} becomes known in "
+            f"{periods.name(1)}"
+        )
+        stoch.source.note(line, message, "first")
+    return max(stage, 1)
+
+
+def _too_late(stoch: Stoch, k: int, stage: int) -> str:
+    entries, periods = stoch.entries, stoch.periods
+    needed = f"{entries.label(k)} belongs to period {periods.name(entries.stages[k])}"
+    if entries.stages[k] == 0:
+        return f"{needed}, the first, so it cannot be random"
+    return f"{needed}, but becomes known only in {periods.name(stage)}"
+
+
+def _factor(block: Block, probabilities: np.ndarray, table: np.ndarray) -> Factor:
+    if block.distribution == "DISCRETE":
+        return Discrete(probabilities, table)
+    mean, spread, normal = table[0], block.spread, block.distribution == "NORMAL"
+
+    def quantile(uniforms: np.ndarray) -> np.ndarray:
+        if normal:
+            from scipy.special import ndtri
+
+            return mean + spread * ndtri(uniforms)
+        return mean + spread * (uniforms - 0.5)
+
+    return Continuous(quantile, 1, len(mean), mean)
+
+
+@dataclass
+class _Children(Law):
+    """The rows `members` of one stage's table of numbers."""
+
+    form: Form
+    table: np.ndarray
+    names: list[str]
+    members: np.ndarray
+    probabilities: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.count, self.width = len(self.members), self.table.shape[1]
+
+    def outcomes(self, parent: Node | None, indices: np.ndarray) -> list[Brood]:
+        keys, probabilities = self.members[indices], self.probabilities[indices]
+        names = [self.names[key] for key in keys.tolist()]
+        return [Brood(parent, self.form, indices, probabilities, self.table[keys], keys, names)]
+
+    def draw(self, parent: Node, indices: np.ndarray, uniforms: np.ndarray) -> list[Brood]:
+        keys = self.members[choose(self.probabilities, uniforms[:, 0])]
+        return [Brood(parent, self.form, indices, np.ones(len(keys)), self.table[keys], keys)]
+
+
+class _Tabulated(Explicit):
+    """An explicit tree from its laws: by stage, then by the parent's row in its own table."""
+
+    def __init__(self, laws: list[dict[int, _Children]]) -> None:
+        self._laws = laws  # type: ignore[assignment]
+        self.stages = len(laws)
+        self.top = laws[0][-1].outcomes(None, np.zeros(1, int))[0]
+
+
+def _scenario_tree(stoch: Stoch) -> tuple[Tree, Layout]:
+    entries, periods = stoch.entries, list(stoch.periods.names)
+    outcomes = [scenario.outcome for scenario in stoch.scenarios]
+    _require_room(stoch, outcomes, max(len(entries.entries), len(periods)))
+    probabilities = _probabilities(stoch, outcomes, "the scenarios")
+    possible = np.flatnonzero(probabilities)
+    table, owners = (array[possible] for array in _paths(stoch))
+    probabilities = probabilities[possible]
+    varies = (table != table[0]).any(axis=0)
+    constants = {entries.entries[k]: float(table[0, k]) for k in np.flatnonzero(~varies)}
+    layout = Layout([], constants)
+    laws: list[dict[int, _Children]] = []
+    stages = np.array(entries.stages, int)
+    above = np.full(len(possible), -1)
+    for stage, period in enumerate(periods):
+        # Each node's first scenario, and each scenario's node.
+        named, first, node = np.unique(owners[:, stage], return_index=True, return_inverse=True)
+        due = np.flatnonzero(varies & (stages == stage))
+        differs = table[:, due] != table[np.ix_(first[node], due)]
+        for position in np.flatnonzero(differs.any(axis=0)):
+            k, s = due[position], int(differs[:, position].argmax())
+            if not entries.is_cost(k) or stage + 1 == len(periods):
+                one, other = (stoch.scenarios[possible[i]] for i in (first[node[s]], s))
+                raise stoch.source.error(
+                    other.outcome.line,
+                    f"scenarios {shown(one.name)} and {shown(other.name)} are still one in period "
+                    f"{shown(period)}, but differ in {entries.label(k)}, which belongs to it",
+                )
+            stages[k] += 1
+        due = due[~differs.any(axis=0)]
+        layout.known.append([entries.entries[k] for k in due])
+        names = [stoch.scenarios[s].name if s >= 0 else "ROOT" for s in named.tolist()]
+        if stage + 1 < len(periods):
+            names = [f"{name}@{period}" for name in names]
+        form, numbers = _form(entries, due.tolist()), table[np.ix_(first, due)]
+        mass, parents = np.bincount(node, probabilities), above[first]
+        order = np.argsort(parents, kind="stable")
+        laws.append({})
+        for members in np.split(order, np.flatnonzero(np.diff(parents[order])) + 1):
+            conditional = mass[members] / mass[members].sum()
+            law = _Children(form, numbers, names if stage else ["root"], members, conditional)
+            laws[-1][int(parents[members[0]])] = law
+        above = node
+    return _Tabulated(laws), layout
+
+
+def _paths(stoch: Stoch) -> tuple[np.ndarray, np.ndarray]:
+    """By scenario: the value of every entry, and by stage the scenario whose node it shares."""
+    entries, count = stoch.entries, len(stoch.scenarios)
+    stages = len(stoch.periods.names)
+    # The last row stands for the core, which a parent of -1 selects.
+    table = np.tile(np.array(entries.defaults, float), (count + 1, 1))
+    owners = np.full((count + 1, stages), -1, np.int32)
+    for s, scenario in enumerate(stoch.scenarios):
+        values, parent, stage = scenario.outcome.values, scenario.parent, scenario.stage
+        table[s] = table[parent]
+        table[s, list(values)] = list(values.values())
+        if stage is None:
+            changed = (entries.stages[k] for k in values if values[k] != table[parent, k])
+            stage = 1 if parent < 0 else min(filter(None, changed), default=stages - 1)
+        owners[s] = owners[parent]
+        owners[s, max(stage, 1) :] = s
+    return table, owners
