@@ -6,7 +6,15 @@ import math
 from pathlib import Path
 
 from decomp.errors import InputError
-from decomp.formats.smps.source import Line, Names, Section, Source, is_number, shown
+from decomp.formats.smps.source import (
+    LARGEST_COEFFICIENT,
+    Line,
+    Names,
+    Section,
+    Source,
+    is_number,
+    shown,
+)
 
 _REFUSED = {
     **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms"),
@@ -56,6 +64,8 @@ class Core:
             raise source.malformed(sections[0].lines[0], "a section such as ROWS")
         objective = None
         for section in sorted(sections, key=lambda section: _ORDER.index(section.name)):
+            if not section.name.startswith("OBJ"):
+                self._check_heading(section)
             if section.name == "ROWS":
                 self._rows(section)
             elif section.name == "COLUMNS":
@@ -84,10 +94,17 @@ class Core:
         else:
             start = next((section.line for section in sections if section.name == "ROWS"), 1)
             raise source.error(start, "there is no objective, a row of type N")
-        if abs(self.rhs.get(self.objective, 0)) >= 1e15:
+        if abs(self.rhs.get(self.objective, 0)) >= LARGEST_COEFFICIENT:
             start = next(section.line for section in sections if section.name == "RHS")
             raise source.error(start, "the objective's constant is too large (limit 1e15)")
         self._default_bounds()
+
+    def _check_heading(self, section: Section) -> None:
+        """`RHS row`, with its value missing or mistyped, must not pass for a heading."""
+        options = section.options
+        if len(options) > 1 or (options and self.rows.find(options[0]) is not None):
+            line = (section.line, [section.name, *options])
+            raise self.source.malformed(line, "a heading alone, or a name, a row and a number")
 
     def _rows(self, section: Section) -> None:
         for number, fields in section.lines:
@@ -146,6 +163,8 @@ class Core:
                     raise source.error(number, f"row {shown(fields[k])} has a second value")
                 if used and impossible(self.kinds[i], self.rhs.get(i, 0), i in self.ranges):
                     raise source.error(number, f"row {shown(fields[k])} has an infinite limit")
+        if section.options:
+            self.vectors.setdefault(section.name, section.options[0])
 
     def _bound(self, line: Line) -> None:
         source, (number, fields) = self.source, line
@@ -202,7 +221,8 @@ class Core:
                 )
                 self.source.note(self._bound_lines[j], message, "negative")
         for j, line in self.semicontinuous.items():
-            if not 0 <= self.lower.get(j, 0) <= self.upper[j] < 1e15 or not self.upper[j]:
+            lower, upper = self.lower.get(j, 0), self.upper[j]
+            if not (0 <= lower <= upper and 0 < upper < LARGEST_COEFFICIENT):
                 raise self.source.error(
                     line, "a semicontinuous column needs finite bounds with 0 <= lower <= upper"
                 )

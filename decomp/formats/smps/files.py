@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from decomp.errors import InputError
+from decomp.formats.text import read_text
 
 SUFFIXES = {
     "core": (".cor", ".core", ".mps"),
@@ -25,9 +26,11 @@ def smps_files(path: str | os.PathLike[str]) -> list[Path]:
         files = sorted(file for file in folder.iterdir() if _kind(file) and file.is_file())
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror})") from None
+    if given and given.suffix.lower() == ".smps":
+        return _listed(given)
     if given and not _kind(given):
         known = " ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
-        raise InputError(f"{path}: the name of an SMPS file ends in one of {known}")
+        raise InputError(f"{path}: the name of an SMPS file ends in one of {known} .smps")
     chosen: dict[str, Path] = {}
     # One core often serves several stoch files, so the stoch file says most about the others.
     for kind in ("stoch", "time", "core"):
@@ -44,6 +47,16 @@ def smps_files(path: str | os.PathLike[str]) -> list[Path]:
             raise InputError(f"{folder}: several {kind} files could be meant: {names}. {advice}.")
         chosen[kind] = found[0]
     return [chosen[kind] for kind in SUFFIXES]
+
+
+def _listed(path: Path) -> list[Path]:
+    """An .smps file, as SCIP reads it, names the three files on a line each."""
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    files = [path.parent / line for line in lines if line and not line.startswith("*")]
+    by_kind = {_kind(file): file for file in files}
+    if len(files) != 3 or set(by_kind) != set(SUFFIXES):
+        raise InputError(f"{path}, line 1: expected the names of a core, a time and a stoch file")
+    return [by_kind[kind] for kind in SUFFIXES]
 
 
 def _kind(file: Path) -> str | None:
@@ -66,4 +79,5 @@ def _closest(files: list[Path], guide: Path) -> list[Path]:
 
 def _extends(long: str, short: str) -> bool:
     """Whether `long` starts with `short`, and not in the middle of a number."""
-    return long.startswith(short) and not (short[-1:] + long[len(short) :][:1] + "x")[:2].isdigit()
+    splits_number = short[-1:].isdigit() and long[len(short) :][:1].isdigit()
+    return long.startswith(short) and not splits_number

@@ -10,7 +10,7 @@ import numpy as np
 from decomp.formats.smps.core import Core
 from decomp.formats.smps.source import Line, Names, Source, shown
 
-MOST_PERIODS = 10_000
+MOST_PERIODS = 500
 
 
 @dataclass
@@ -89,6 +89,9 @@ def _implied(source: Source, lines: list[Line], core: Core) -> tuple[list[int], 
         i, j = core.rows.need(row, source, number), core.columns.need(column, source, number)
         if not rows and i == core.objective:
             i = 0  # the objective may stand anywhere among the rows
+        if not rows and j:
+            message = f"the columns before {shown(column)} are taken to be in the first period too"
+            source.note(number, message)
         if rows and (i < rows[-1] or j < columns[-1]):
             late = f"row {shown(row)}" if i < rows[-1] else f"column {shown(column)}"
             raise source.error(

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from decomp.errors import InputError, InputWarning, nearest
@@ -81,7 +82,10 @@ class Source:
             last, word = number, first.upper()
             if "$" in fields:
                 fields = fields[: fields.index("$") or None]
-            if margin is None and word in _TITLES:
+            if first[0] == "*":
+                message = f"read {shown(first)} as a name; a comment starts at the left margin"
+                self.note(number, message, "star")
+            if word in _TITLES and len(sections) == 1 and (margin is None or not lines):
                 margin = text.find(first)
                 lines.clear()  # whatever stands above the title is a caption
             elif word in keywords and _is_heading(fields, text.find(first) <= (margin or 0)):
@@ -155,7 +159,7 @@ class Names(dict[str, int]):
         if name in self:
             return self[name]
         if self._seen < len(self):
-            for known in list(self)[self._seen :]:
+            for known in islice(reversed(self), len(self) - self._seen):
                 key = known.casefold()
                 self._folded[key] = None if key in self._folded else self[known]
             self._seen = len(self)
@@ -164,7 +168,7 @@ class Names(dict[str, int]):
     def need(self, name: str, source: Source, line: int) -> int:
         position = self.find(name)
         if position is None:
-            hint = nearest(name[:100], [known[:100] for known in list(self)[:5000]])
+            hint = nearest(name[:100], [known[:100] for known in islice(self, 5000)])
             raise source.error(line, f"there is no {self.kind} {shown(name)}. {hint}")
         return position
 

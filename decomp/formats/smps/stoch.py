@@ -125,12 +125,10 @@ class Stoch:
             if k is None:
                 return
             numbers = [k]
-        if len(rest) > 2 and not is_number(rest[-1]):
-            # The period stands last, or a remark does.
-            rest = [rest[0], rest[2], rest[1]] if len(rest) == 3 else rest[:-1]
-        if len(rest) not in (2, 3):
+        if len(rest) not in (2, 3, 4):
             raise source.malformed(line, expected)
-        stage = self._stage(number, rest[1] if len(rest) == 3 else None)
+        period, second = self._period_and_number(number, rest[1:])
+        stage = self._stage(number, period)
         block = self.blocks.get(key := tuple(numbers))
         if block is None:
             block = self.blocks[key] = Block(entries.label(numbers[0]), stage, [], distribution)
@@ -141,9 +139,9 @@ class Stoch:
         elif stage is not None:
             block.stage = stage
         if distribution == "DISCRETE":
-            value, probability = source.number(number, rest[0]), self._probability(number, rest[-1])
+            value, probability = source.number(number, rest[0]), self._probability(number, second)
         else:
-            value, block.spread = self._parameters(number, distribution, rest[0], rest[-1])
+            value, block.spread = self._parameters(number, distribution, rest[0], second)
             probability = 1.0
             if mode == "MULTIPLY":
                 if len({entries.defaults[k] for k in numbers}) > 1:
@@ -153,6 +151,22 @@ class Stoch:
         if distribution != "DISCRETE" and not all(map(math.isfinite, values.values())):
             raise source.error(number, f"{block.label} is infinite in the core")
         block.outcomes.append(Outcome(number, probability, values))
+
+    def _period_and_number(self, line: int, fields: list[str]) -> tuple[str | None, str]:
+        """A number, with a period before or after it or none, and perhaps one field too many."""
+        if len(fields) == 1:
+            return None, fields[0]
+        period, number, *extra = fields
+        if is_number(period) and not is_number(number):
+            period, number = number, period
+        elif is_number(period) and period not in self.periods.names and not period.isdecimal():
+            raise self.source.error(
+                line,
+                f"{shown(period)} is no period, so it or {shown(number)} is a field too many",
+            )
+        if extra:
+            self.source.note(line, f"ignored the extra field {shown(extra[0])}", "extra")
+        return period, number
 
     def _parameters(self, line: int, distribution: str, *texts: str) -> tuple[float, float]:
         """The mean and the spread, from NORMAL's mean and variance or UNIFORM's two ends."""
@@ -186,16 +200,14 @@ class Stoch:
     def _block(self, line: Line) -> Outcome:
         """`BL name [period] probability`"""
         number, fields = line
-        if len(fields) > 4 and not is_number(fields[-1]):
-            fields = fields[:-1]
-        if len(fields) not in (3, 4):
+        if len(fields) not in (3, 4, 5):
             raise self.source.malformed(line, "BL, a block's name, a period and a probability")
-        period = fields[2] if len(fields) == 4 else None
+        period, probability = self._period_and_number(number, fields[2:])
         stage = self._stage(number, period)
         key = (fields[1].casefold(), period if stage is None else stage)
         if key not in self.blocks:
             self.blocks[key] = Block(f"block {shown(fields[1])}", stage)
-        outcome = Outcome(number, self._probability(number, fields[-1]))
+        outcome = Outcome(number, self._probability(number, probability))
         self.blocks[key].outcomes.append(outcome)
         return outcome
 
@@ -205,6 +217,8 @@ class Stoch:
         if len(fields) not in (4, 5, 6):
             raise source.malformed(line, "SC, a name, a parent, a probability and a period")
         name, parent = fields[1:3]
+        if len(fields) == 6:
+            source.note(number, f"ignored the extra field {shown(fields[5])}", "extra")
         if name in names:
             raise source.error(number, f"scenario {shown(name)} is listed twice")
         rooted = parent not in names and parent.strip("'\"\u2018\u2019").upper() == "ROOT"
@@ -221,6 +235,8 @@ class Stoch:
         pairs: list[tuple[int | None, float]]
         if entries.is_bound(fields):
             numbers, implied, rest = entries.bound(line)
+            if len(rest) > 2 or any(map(is_number, rest[1:])):
+                raise source.malformed(line, "one bound on a line")
             if implied is not None:
                 mode = "REPLACE"
             elif not rest:
@@ -228,9 +244,10 @@ class Stoch:
             given = implied or [source.number(number, rest[0])] * len(numbers)
             pairs = list(zip(numbers, given, strict=True))
         else:
-            if len(fields) < 3 or (len(fields) % 2 == 0 and fields[-1] in entries.core.rows):
+            extra = len(fields) % 2 == 0
+            if len(fields) < 3 or (extra and entries.core.rows.find(fields[-1]) is not None):
                 raise source.malformed(line, "a column, then pairs of row and value")
-            if len(fields) % 2 == 0:
+            if extra:
                 source.note(number, f"ignored the extra field {shown(fields[-1])}", "extra")
             pairs = [
                 (entries.find(number, fields[0], fields[i]), source.number(number, fields[i + 1]))

@@ -15,7 +15,8 @@ from decomp.model.factors import Continuous, Discrete, Factor, choose
 from decomp.model.laws import Brood, Law, Node, Product
 from decomp.model.tree import Explicit, Stagewise, Tree
 
-MOST_VALUES = 200_000_000  # outcomes times random entries (or periods), in one table
+MOST_VALUES = 200_000_000  # outcomes times random entries, of one block or of all scenarios
+MOST_STEPS = 20_000_000  # scenarios times periods
 
 
 @dataclass
@@ -48,12 +49,13 @@ def _probabilities(stoch: Stoch, outcomes: Sequence[Outcome], label: str) -> np.
     return given / total
 
 
-def _require_room(stoch: Stoch, outcomes: Sequence[Outcome], width: int) -> None:
-    if len(outcomes) * width > MOST_VALUES:
+def _require_room(
+    stoch: Stoch, outcomes: Sequence[Outcome], width: int, what: str, most: int
+) -> None:
+    if len(outcomes) * width > most:
         raise stoch.source.error(
-            outcomes[MOST_VALUES // width].line,
-            f"{len(outcomes):,} outcomes of {width:,} values are past the limit of "
-            f"{MOST_VALUES:,} values",
+            outcomes[most // width].line,
+            f"{len(outcomes):,} outcomes times {width:,} {what} are past the limit of {most:,}",
         )
 
 
@@ -89,7 +91,7 @@ def _stagewise_tree(stoch: Stoch) -> tuple[Tree, Layout]:
 def _block_table(stoch: Stoch, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The block's entries, and their values by outcome. An outcome starts from the first."""
     numbers = list(dict.fromkeys(k for outcome in block.outcomes for k in outcome.values))
-    _require_room(stoch, block.outcomes, len(numbers))
+    _require_room(stoch, block.outcomes, len(numbers), "entries", MOST_VALUES)
     position = {k: i for i, k in enumerate(numbers)}
     first = [block.outcomes[0].values.get(k, stoch.entries.defaults[k]) for k in numbers]
     table = np.tile(np.array(first, float), (len(block.outcomes), 1))
@@ -178,7 +180,8 @@ class _Tabulated(Explicit):
 def _scenario_tree(stoch: Stoch) -> tuple[Tree, Layout]:
     entries, periods = stoch.entries, list(stoch.periods.names)
     outcomes = [scenario.outcome for scenario in stoch.scenarios]
-    _require_room(stoch, outcomes, max(len(entries.entries), len(periods)))
+    _require_room(stoch, outcomes, len(entries.entries), "entries", MOST_VALUES)
+    _require_room(stoch, outcomes, len(periods), "periods", MOST_STEPS)
     probabilities = _probabilities(stoch, outcomes, "the scenarios")
     possible = np.flatnonzero(probabilities)
     table, owners = (array[possible] for array in _paths(stoch))
@@ -203,6 +206,12 @@ def _scenario_tree(stoch: Stoch) -> tuple[Tree, Layout]:
                     f"scenarios {shown(one.name)} and {shown(other.name)} are still one in period "
                     f"{shown(period)}, but differ in {entries.label(k)}, which belongs to it",
                 )
+            if entries.entries[k].column >= 0:
+                message = (
+                    f"{entries.label(k)} differs between scenarios that are still one in period "
+                    f"{shown(period)}, so it becomes known after the column is decided"
+                )
+                stoch.source.note(entries.lines[k], message, "late")
             stages[k] += 1
         due = due[~differs.any(axis=0)]
         layout.known.append([entries.entries[k] for k in due])
