@@ -6,14 +6,66 @@ from typing import TYPE_CHECKING, Any
 from decomp.errors import DecompError, InputError, InputWarning
 from decomp.exhibits import Curve, Study, Table, Timeline
 
+__version__ = "0.1.0"
+__all__ = [
+    "Curve",
+    "DecompError",
+    "InputError",
+    "InputWarning",
+    "Problem",
+    "Result",
+    "Study",
+    "Table",
+    "Timeline",
+    "Tree",
+    "bounds",
+    "evaluate",
+    "export",
+    "load",
+    "read_table",
+    "read_text",
+    "saa",
+    "scenario_creator",
+    "solve",
+    "tree_from_table",
+]
+
+if TYPE_CHECKING:
+    from decomp.api.bounding import bounds, saa
+    from decomp.api.creators import scenario_creator
+    from decomp.api.evaluating import evaluate
+    from decomp.api.loading import load
+    from decomp.api.result import Result
+    from decomp.api.solving import export, solve
+    from decomp.api.tables import tree_from_table
+    from decomp.formats.tables import read_table
+    from decomp.formats.text import read_text
+    from decomp.model.problem import Problem
+    from decomp.model.tree import Tree
+
 # Loaded on first use, so that `decomp --help` needs neither Pyomo nor NumPy.
 _LAZY = {
-    "read_table": "decomp.formats.tables",
-    "read_text": "decomp.formats.text",
+    "Problem": "model.problem",
+    "Result": "api.result",
+    "Tree": "model.tree",
+    "bounds": "api.bounding",
+    "evaluate": "api.evaluating",
+    "export": "api.solving",
+    "load": "api.loading",
+    "read_table": "formats.tables",
+    "read_text": "formats.text",
+    "saa": "api.bounding",
+    "scenario_creator": "api.creators",
+    "solve": "api.solving",
+    "tree_from_table": "api.tables",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'decomp' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    return getattr(import_module(f"decomp.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

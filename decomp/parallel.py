@@ -11,7 +11,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -24,8 +24,12 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 PATIENCE = 4.0  # seconds that a failed rank waits for the others before it aborts them
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "DECOMP_RANKS", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+class Stop(Exception):
+    """Ends the work of `World.until_stopped` on all ranks. Its argument is the reason."""
 
 
 class World:
@@ -109,28 +113,47 @@ class World:
         finally:
             self._guarded = False
 
+    def until_stopped(self, work: Callable[[], object]) -> str | None:
+        """Do collective work, which any rank may end with `Stop`. All return the same reason."""
+        try:
+            try:
+                work()
+                self.any(False)
+            except Stop as stop:
+                if self.comm is None or stop is self._agreed:
+                    raise
+                self._roll_call(failure=stop)
+        except Stop as stop:
+            return str(stop)
+        return None
+
     def _roll_call(self, flag: bool = False, failure: BaseException | None = None) -> bool:
         import numpy as np
 
         began = time.perf_counter()
-        answer = np.array([self.size if failure is None else self.rank, not flag], dtype=np.int32)
+        # The least ticket speaks: a failure before a stop, and a lower rank before a higher.
+        urgency = 2 if failure is None else int(isinstance(failure, Stop))
+        answer = np.array([urgency * self.size + self.rank, not flag], dtype=np.int32)
         request = self.comm.Iallreduce(_mpi().IN_PLACE, answer, op=_mpi().MIN)
         # Lower ranks run out of patience first, so that one of several failed ranks speaks.
         patience = PATIENCE + min(self.rank, 8) / 2
         while not request.Test():
             waited = time.perf_counter() - began
-            if failure is not None and waited > patience:
+            if failure is not None and urgency == 0 and waited > patience:
                 self._abort(failure)
             if waited > 2e-4:  # MPI's own wait spins, which starves ranks that share a core
                 time.sleep(min(waited / 20, 5e-3))
         self.waited += time.perf_counter() - began
-        first = int(answer[0])
-        if first < self.size:
-            sent = _portable(failure, first) if failure and first == self.rank else None
-            received = self.comm.bcast(sent, first)
-            self._agreed = failure if first == self.rank and failure else received
-            raise self._agreed
-        return not answer[1]
+        urgency, speaker = divmod(int(answer[0]), self.size)
+        if urgency == 2:
+            return not answer[1]
+        if failure is not None and speaker == self.rank:
+            self.comm.bcast(failure if urgency else _portable(failure, speaker), speaker)
+            self._agreed = failure
+        else:
+            self._agreed = self.comm.bcast(None, speaker)
+        assert self._agreed is not None
+        raise self._agreed
 
     def _abort(self, failure: BaseException) -> None:
         error = _portable(failure, self.rank)
@@ -151,6 +174,11 @@ def describe(error: DecompError) -> str:
 def _portable(error: BaseException, rank: int) -> DecompError:
     if isinstance(error, DecompError):
         return error
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        ended = DecompError(f"rank {rank} was told to end")
+        code = getattr(error, "code", 130)
+        ended.exit_code = code if isinstance(code, int) else 1
+        return ended
     return DecompError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))}")
 
 

@@ -79,7 +79,7 @@ def _assemble(skeleton: Skeleton, items: Iterator[Any]) -> Any:
 
 
 def outline(value: Any, leaf: Callable[[Any, tuple[Any, ...]], Skeleton], *at: Any) -> Skeleton:
-    """The skeleton of nested dicts, lists and tuples. `leaf(value, keys)` gives that of the rest."""
+    """The skeleton of nested dicts, lists and tuples. `leaf(value, keys)` gives the rest."""
     if type(value) is dict:
         return ("dict", tuple(value), tuple(outline(v, leaf, *at, k) for k, v in value.items()))
     if type(value) in (list, tuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from decomp.errors import InputError
@@ -23,6 +23,8 @@ class Problem:
 
     `describe(result)`, if given, returns tables and pictures of a plan in the user's own terms.
     """
+
+    origin: Mapping[str, Any] | None = None  # set by `decomp.load`: name, parameters and inputs
 
     def __init__(
         self,

@@ -152,6 +152,12 @@ class Share:
         """The length of a policy."""
         return sum(len(g.nodes) * len(g.template.shape.variables) for _, g in self.groups())
 
+    @property
+    def trunk_size(self) -> int:
+        """The length of the trunk's part, with which a policy begins."""
+        trunk = (group for stage, group in self.groups() if stage < self.split)
+        return sum(len(group.nodes) * len(group.template.shape.variables) for group in trunk)
+
     def view(self, policy: np.ndarray, stage: int, group: Group) -> np.ndarray:
         """The part of `policy` that belongs to a group, with a row for each node."""
         begin, width = self.starts[stage][group.nodes[0]], len(group.template.shape.variables)
@@ -187,6 +193,16 @@ class Share:
             costs[stage][group.nodes] = terms + table("offset", group.values)[:, 0]
         return costs
 
+    def totals_by_scenario(self, costs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The total cost and the probability of each scenario that this rank answers for."""
+        totals, probabilities, so_far = [np.empty(0)], [np.empty(0)], np.zeros(1)
+        for stage, level in enumerate(self.levels):
+            so_far = so_far[level.parent] + costs[stage]
+            if self.owns(stage):
+                totals.append(so_far[level.children == 0])
+                probabilities.append(level.probability[level.children == 0])
+        return np.concatenate(totals), np.concatenate(probabilities)
+
     def expectation(self, costs: list[np.ndarray]) -> float:
         """The expected total of node costs over all ranks. Collective."""
         owned = [t for t in range(self.stages) if self.owns(t)]
@@ -200,7 +216,7 @@ class Share:
         return set().union(*self.world.allgather(mine))
 
     @cached_property
-    def totals(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, int]:
         """The size of the extensive form. Collective on first use."""
         total = np.zeros(5, int)
         for stage, group in self.groups():
@@ -216,3 +232,11 @@ def scramble(x: np.ndarray) -> np.ndarray:
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
+
+
+def row_hashes(table: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of a table of floats."""
+    salt = scramble(np.arange(1, table.shape[1] + 1, dtype=np.uint64))
+    return scramble(np.ascontiguousarray(table + 0.0).view(np.uint64) ^ salt).sum(
+        axis=1, dtype=np.uint64
+    )

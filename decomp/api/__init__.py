@@ -1,0 +1,1 @@
+"""The library's face: one function a verb."""

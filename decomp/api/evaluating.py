@@ -1,0 +1,103 @@
+"""`evaluate`: the cost of a decision, in or out of sample."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decomp.api import policies
+from decomp.api.job import Job, started
+from decomp.api.loading import Source
+from decomp.api.result import Result
+from decomp.api.solving import answer, compiled, concluded, judge_risk, under_risk
+from decomp.formats import folder
+from decomp.formats.results import checked_decision, read_decision
+from decomp.methods import dispatch
+from decomp.methods.benders.recourse import Recourse
+from decomp.methods.evaluation import first_stage_from, scenario_costs
+from decomp.methods.run import Policy
+from decomp.model.gathering import packed, unpacked
+from decomp.model.problem import Problem
+from decomp.model.share import Share
+from decomp.model.transforms import pinned
+from decomp.options import Options
+from decomp.parallel import Stop
+
+
+def evaluate(
+    problem: Problem | Source,
+    decision: Mapping[str, Any] | Source,
+    *,
+    decisions: bool = False,
+    **options: Any,
+) -> Result:
+    """The cost of a first stage when all later decisions are the best for it. Collective.
+
+    `decision` is a dict of values by name, a `Result`, a result file or folder, or a table. The
+    folder of an SDDP run holds a whole policy, which is simulated instead.
+    """
+    with started("evaluate", Options.of(options)) as job:
+        problem, run = job.prepared(problem), job.run
+        if isinstance(decision, str | os.PathLike):
+            path = Path(decision)
+            cuts = (path if path.is_dir() else path.parent) / folder.POLICY
+            if cuts.exists() and (path.is_dir() or path.name == folder.RESULT):
+                from decomp.api.sddp import simulate
+
+                return simulate(job, problem, cuts)
+            given = read_decision(path)
+        else:
+            values = decision.get("first_stage") if isinstance(decision, Result) else decision
+            given = checked_decision(values, "the decision")
+        share = compiled(job, problem)
+        first_stage = first_stage_from(share, given, run)
+        job.begin()
+        if first_stage is None:
+            run.status, run.culprit = "infeasible", share.name(0, 0)
+            return concluded(job, problem, share, None, answer(share, run), False)
+        wanted = bool(
+            decisions or job.options.out or problem.describe or job.options.cvar is not None
+        )
+        if share.stages == 2:
+            run.until_stopped(lambda: _solve_leaves(job, share, first_stage, wanted))
+            x = run.policy.x if run.policy else None
+        else:
+            rest = under_risk(pinned(share, first_stage), job.options)
+            x = dispatch.decisions(rest, dispatch.optimise(rest, run))
+            x = None if x is None else unpacked(share, [packed(rest, x)])
+        if x is not None and job.options.cvar is not None:
+            exact = share.stages == 2 and run.gap == 0  # then the risk is the least, like the mean
+            judge_risk(share, x, run)
+            run.prove(run.objective if exact else run.bound)
+        keys = answer(share, run) | {"first_stage": policies.named(share, first_stage)}
+        return concluded(job, problem, share, x, {"std_error": None, **keys}, decisions)
+
+
+def _solve_leaves(job: Job, share: Share, first_stage: np.ndarray, keep_policy: bool) -> None:
+    run, world, options = job.run, share.world, job.options
+    run.method = "benders"
+    costs = scenario_costs(Recourse(share, run), first_stage, keep_policy)
+    probability = share.levels[1].probability
+    hopeless = costs.lower == math.inf
+    sums = world.sum(np.array([hopeless.sum(), probability[hopeless].sum()]))
+    if sums[0]:
+        run.extra |= {"infeasible_scenarios": int(sums[0]), "infeasible_probability": sums[1]}
+        raise run.infeasible(share.name(1, int(hopeless.argmax())) if hopeless.any() else None)
+    if world.any(bool((costs.upper == math.inf).any())):
+        run.check()
+        return
+    lower, upper = world.sum(np.array([probability @ costs.lower, probability @ costs.upper]))
+    if upper == -math.inf:
+        raise Stop("unbounded")
+    run.prove(lower)
+    run.offer(Policy(upper, first_stage, costs.policy))
+    run.extra["distribution"] = policies.distribution(share, costs.upper, probability)
+    independent = options.sample is not None and options.sampling == "mc" and not options.reduce
+    if independent and share.scenarios > 1 and options.cvar is None:
+        variance = world.sum(np.array([probability @ (costs.upper - upper) ** 2]))[0]
+        run.extra["std_error"] = math.sqrt(variance / (share.scenarios - 1))

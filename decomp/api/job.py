@@ -1,0 +1,231 @@
+"""What every verb does around its own work: ranks, the output folder, signals, the result."""
+
+from __future__ import annotations
+
+import math
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from decomp import __version__, parallel, signals
+from decomp.api.loading import Source, hashes, load_problem
+from decomp.api.result import Result
+from decomp.errors import DecompError, InputError
+from decomp.exhibits import Exhibit
+from decomp.formats import folder
+from decomp.formats.checkpoints import Checkpoints
+from decomp.formats.results import FORMAT, RESULT, plain, read_json, write_json
+from decomp.methods.run import Arrays, Run
+from decomp.model.problem import Problem
+from decomp.model.tree import Tree
+from decomp.options import Options
+from decomp.solvers import Solver
+
+Keys = Mapping[str, Any]
+_NOT_REQUESTED = {"out", "overwrite", "resume"}
+_INTERIM_SECONDS = 2.0
+
+
+class Job:
+    """A verb's work comes between `begin` and `finish`, and goes through `run`."""
+
+    def __init__(self, verb: str, options: Options, stack: ExitStack) -> None:
+        self.verb, self.options, self._stack = verb, options, stack
+        self.world = parallel.world()
+        self.run = Run(options, self.world, loud=True)
+        self.origin: dict[str, Any] = {"name": None, "parameters": {}, "inputs": {}}
+        self.so_far: Callable[[], Keys] | None = None
+        self._written = -math.inf
+
+    def prepared(self, problem: Problem | Source) -> Problem:
+        """The problem, loaded if it is a name, on the tree of `--scenarios` if that is given."""
+        if isinstance(problem, str | os.PathLike):
+            problem = load_problem(problem, {})
+        if not isinstance(problem, Problem):
+            raise InputError(f"expected a decomp.Problem or its name, not {problem!r:.80}")
+        self.origin |= problem.origin or {}
+        if self.options.scenarios is not None:
+            from decomp.api.tables import on_table
+
+            problem = on_table(problem, self.options.scenarios)
+            self.origin["inputs"] = self.origin["inputs"] | hashes([self.options.scenarios])
+        return problem
+
+    def finite(self, tree: Tree) -> Tree:
+        """The tree after `--sample` and `--reduce`."""
+        options = self.options
+        if options.sample is not None:
+            tree = tree.sample(options.sample, options.seed, options.sampling)
+        if options.reduce is not None:
+            from decomp.model.reduction import reduced
+
+            tree, self.run.extra["reduction"] = reduced(tree, options.reduce)
+            self.run.note(f"reduced: {self.run.extra['reduction']}")
+        return tree
+
+    def begin(
+        self,
+        so_far: Callable[[], Keys] | None = None,
+        fingerprint: Callable[[], object] | None = None,
+    ) -> None:
+        """The input has passed its checks: take over the folder, and resume if asked. Collective.
+
+        `so_far()` gives the result's keys at any moment, on the leading rank alone. A job that
+        resumes must have the same `fingerprint()` as before; without one, nothing is checkpointed.
+        """
+        self._stack.enter_context(signals.noted())
+        out, run = self.options.out, self.run
+        if out is None:
+            return
+        request = self._request(fingerprint and str(fingerprint()))
+        if self.world.leads and self.options.resume:
+            earlier = read_json(out / folder.REQUEST)
+            if any(earlier.get(key) != request[key] for key in ("verb", "fingerprint")):
+                raise InputError(
+                    f"cannot resume {out}: the model or its data has changed since that run. "
+                    "Restore them, or start again with --overwrite."
+                )
+        if self.world.leads:
+            if not self.options.resume:
+                folder.clear(out)
+            write_json(out / folder.REQUEST, request)
+        self.so_far, run.on_report = so_far, self._write_interim
+        Solver.save_to = out
+        self._stack.callback(setattr, Solver, "save_to", None)
+        if fingerprint:
+            run.keeper = Checkpoints(out, self.options.checkpoint_every, self.world)
+            self._keep_limits()
+
+    def _keep_limits(self) -> None:
+        """An interrupted run goes on within its limits. One that reached them gets them anew."""
+        run, options = self.run, self.options
+        seconds, since = (
+            0.0,
+            0,
+        )  # spent before this leg, and the iteration that the limit counts from
+        for part in run.restored("limits")[:1]:
+            run.iterations, seconds, since = (
+                int(part["iterations"]),
+                float(part["seconds"]),
+                int(part["since"]),
+            )
+            run.note(f"resuming after iteration {run.iterations}")
+        run.deadline -= seconds
+        run.last_iteration = since + (options.max_iterations or math.inf)
+
+        def arrays() -> Arrays:
+            over = run.status not in (None, "interrupted")
+            spent = 0.0 if over else seconds + time.monotonic() - run.began
+            kept = {"iterations": run.iterations, "since": run.iterations if over else since}
+            return {key: np.array(value) for key, value in (kept | {"seconds": spent}).items()}
+
+        run.keepers["limits"] = arrays
+
+    def _request(self, fingerprint: str | None) -> dict[str, Any]:
+        options = self.options.model_dump(exclude=_NOT_REQUESTED, exclude_none=True)
+        return plain(
+            {
+                "format": FORMAT,
+                "verb": self.verb,
+                "problem": self.origin,
+                "options": options,
+                "directory": os.getcwd(),
+                "fingerprint": fingerprint,
+            }
+        )
+
+    def _document(self, keys: Keys) -> dict[str, Any]:
+        run = self.run
+        return {
+            "format": FORMAT,
+            "verb": self.verb,
+            "sense": "min" if run.sense == 1 else "max",
+            "ranks": self.world.size,
+            "seconds": time.monotonic() - run.began,
+            **keys,
+            **run.extra,
+            "problem": self.origin,
+            "options": self.options.model_dump(exclude=_NOT_REQUESTED),
+            "versions": versions(),
+            "history": [asdict(row) for row in run.history],
+        }
+
+    def _write_interim(self, at_once: bool = False) -> None:
+        """Keep the best answer so far on disk, for the case that this run gets no last word."""
+        out = self.options.out
+        due = at_once or time.monotonic() - self._written >= _INTERIM_SECONDS
+        if out is not None and self.so_far and self.world.leads and due:
+            with suppress(OSError):  # a full disk is reported at the end, and may clear by then
+                write_json(out / RESULT, self._document({**self.so_far(), "status": "interrupted"}))
+            self._written = time.monotonic()
+
+    def result(self, keys: Keys) -> Result:
+        """The same on every rank. Collective."""
+        more: dict[str, Any] = {"times": self.world.gather(self.run.times())}
+        if keys.get("status") == "interrupted":
+            more["signal"] = max(self.world.allgather(signals.received[:1]))[0]
+        return Result(self.world.broadcast(plain(self._document({**keys, **more}))))
+
+    def finish(self, result: Result) -> Result:
+        """Store the result. Collective."""
+        self.so_far = None
+        if self.options.out is not None and self.world.leads:
+            try:
+                write_json(self.options.out / RESULT, result)
+            except OSError as error:
+                self.run.warn(f"cannot write {self.options.out / RESULT}: {error.strerror}")
+        return result
+
+    def describe(self, problem: Problem, result: Result) -> None:
+        """Add the problem's own account of the plan. A fault in it must not cost the result."""
+        if problem.describe is None or result.get("first_stage") is None:
+            return
+        try:
+            result["exhibits"] = stored_exhibits(problem.describe(result))
+        except Exception as error:
+            self.run.warn(f"describe() raised {type(error).__name__}: {error}")
+
+
+@contextmanager
+def started(verb: str, options: Options) -> Iterator[Job]:
+    """Collective. A failure on any rank within ends all ranks with the same error."""
+    world = parallel.world()
+    with world.together(), ExitStack() as stack:
+        if options.resume and options.out is None:
+            raise InputError("resume needs the folder of the earlier run as `out`")
+        job = Job(verb, options, stack)
+        if options.out is not None and world.leads:
+            stack.enter_context(folder.claimed(options.out, options.overwrite, options.resume))
+        world.any(False)  # no rank starts long work before the folder is known to be usable
+        try:
+            yield job
+        except OSError as error:
+            job._write_interim(at_once=True)
+            raise DecompError(f"{error.filename or 'a file'}: {error.strerror or error}") from error
+        except BaseException:
+            if job.run.history:
+                job._write_interim(at_once=True)
+            raise
+
+
+def stored_exhibits(exhibits: Iterable[Exhibit]) -> list[dict[str, Any]]:
+    return plain([{"kind": type(each).__name__.lower(), **vars(each)} for each in exhibits])
+
+
+def versions() -> dict[str, str]:
+    """Of decomp, Python, and the numerical libraries that this run has loaded."""
+    found = {"decomp": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "pyomo", "mpi4py", "mpisppy", "pyscipopt"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            found[name] = version
+    if core := sys.modules.get("highspy._core"):
+        parts = (core.HIGHS_VERSION_MAJOR, core.HIGHS_VERSION_MINOR, core.HIGHS_VERSION_PATCH)
+        found["highs"] = ".".join(map(str, parts))
+    return found

@@ -1,0 +1,187 @@
+"""Find a problem or a study by name or path, and give it its parameters."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import inspect
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from decomp.api.result import Result
+from decomp.errors import DecompError, InputError, blame_user, nearest
+from decomp.formats.results import RESULT, read_json
+from decomp.model.problem import Problem
+
+Source = str | os.PathLike[str]
+
+
+class Text(str):
+    """A parameter as typed on a command line, still to be given its type."""
+
+
+def load(source: Source, /, **parameters: Any) -> Any:
+    """A problem: by library name, Python file, SMPS folder or file, or `mpisppy:MODULE`.
+
+    A result file, or the folder that holds one, gives that `Result` instead.
+    """
+    path = Path(source)
+    stored = path / RESULT if path.is_dir() else path
+    if stored.suffix == ".json" and str(source) not in library("problems") and stored.exists():
+        return Result(read_json(stored))
+    return load_problem(source, parameters)
+
+
+def load_problem(source: Source, parameters: Mapping[str, Any]) -> Problem:
+    name, path = os.fspath(source), Path(source)
+    files: list[Path] = []
+    if name.startswith("mpisppy:"):
+        from decomp.formats.creators import read_module
+
+        values = {key: guess(value) for key, value in parameters.items()}
+        problem = read_module(name.removeprefix("mpisppy:"), values)
+    elif not os.path.exists(path) or (os.sep not in name and name in library("problems")):
+        problem, values = call(find("problems", name), parameters, name)
+    elif path.suffix == ".py":
+        name, files = str(path.resolve()), [path]
+        problem, values = call(_function_in(path), parameters, f"problem() in {path}")
+    else:
+        from decomp.formats.smps import read_smps, smps_files
+
+        if parameters:
+            raise InputError(f"--set {next(iter(parameters))}: an SMPS problem has no parameters")
+        name, files, values = str(path.resolve()), smps_files(path), {}
+        problem = read_smps(path)
+    if not isinstance(problem, Problem):
+        raise InputError(f"{name}: problem() must return a decomp.Problem, not {problem!r:.80}")
+    problem.origin = origin(name, values, files)
+    return problem
+
+
+def origin(name: str, parameters: Mapping[str, Any], files: Iterable[Path] = ()) -> dict[str, Any]:
+    """What it takes to load the same thing again, and to see whether it is the same."""
+    named = [
+        Path(v) for v in parameters.values() if isinstance(v, str | Path) and os.path.exists(v)
+    ]
+    return {"name": name, "parameters": dict(parameters), "inputs": hashes([*files, *named])}
+
+
+def hashes(paths: Iterable[Path]) -> dict[str, str]:
+    """The SHA-256 of each file, and of the tables in each folder."""
+    found = {}
+    for path in paths:
+        tables = (p for p in sorted(path.glob("*")) if p.suffix.lower() in (".csv", ".xlsx"))
+        for file in tables if path.is_dir() else [path]:
+            if file.is_file() and os.access(file, os.R_OK):
+                with file.open("rb") as stream:
+                    found[str(file.resolve())] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return found
+
+
+def library(kind: str) -> dict[str, EntryPoint]:
+    """The installed "problems" or "studies"."""
+    return {point.name: point for point in entry_points(group=f"decomp.{kind}")}
+
+
+def find(kind: str, name: str) -> Callable[..., Any]:
+    known = library(kind)
+    if name in known:
+        return known[name].load()
+    if kind == "studies":
+        raise InputError(f"there is no study {name!r}. {nearest(name, known)}")
+    if name in library("studies"):
+        raise InputError(f"{name} has no scenario tree. Run it with `decomp study {name}`.")
+    hint = "" if os.sep in name or "." in name else f" {nearest(name, known)}"
+    raise InputError(f"{name}: no such file, folder or library problem.{hint}")
+
+
+def _function_in(path: Path) -> Callable[..., Any]:
+    specification = importlib.util.spec_from_file_location(f"decomp_model_{path.stem}", path)
+    assert specification and specification.loader
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.insert(0, folder)  # as for a script, so that it can import its neighbours
+    try:
+        # Compiled afresh: cached bytecode can outlive a quick edit.
+        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
+    except DecompError:
+        raise
+    except Exception as error:
+        raise blame_user(error, str(path)) from error
+    if not callable(getattr(module, "problem", None)):
+        raise InputError(f"{path} must define a function problem() that returns a decomp.Problem")
+    return module.problem
+
+
+def call(
+    function: Callable[..., Any], given: Mapping[str, Any], place: str
+) -> tuple[Any, dict[str, Any]]:
+    """The function's result for these parameters, and the parameters with their types."""
+    try:
+        signature = inspect.signature(function, eval_str=True)
+    except NameError:
+        signature = inspect.signature(function)
+    kinds = inspect.Parameter
+    declared = {
+        key: p
+        for key, p in signature.parameters.items()
+        if p.kind not in (kinds.VAR_KEYWORD, kinds.VAR_POSITIONAL)
+    }
+    open_ended = any(p.kind is kinds.VAR_KEYWORD for p in signature.parameters.values())
+    values = {}
+    for key, value in given.items():
+        if key not in declared and not open_ended:
+            raise InputError(f"{place} has no parameter {key!r}. {nearest(key, declared)}")
+        values[key] = _typed(value, declared[key]) if key in declared else guess(value)
+    for key, parameter in declared.items():
+        if parameter.default is kinds.empty and key not in values:
+            raise InputError(f"{place} needs a value: pass --set {key}=...")
+    try:
+        return function(**values), values
+    except DecompError:
+        raise
+    except Exception as error:
+        raise blame_user(error, place) from error
+
+
+def guess(value: Any) -> Any:
+    """Command-line text as a number, a truth value or a list, if it reads as one."""
+    if not isinstance(value, Text):
+        return value
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except (ValueError, RecursionError):
+        return str(value)
+
+
+def _typed(value: Any, parameter: inspect.Parameter) -> Any:
+    kind = parameter.annotation
+    if kind is parameter.empty or isinstance(kind, str):
+        return (
+            str(value)
+            if isinstance(value, Text) and type(parameter.default) is str
+            else guess(value)
+        )
+    readings = [value]
+    if isinstance(value, Text):
+        readings = [str(value), guess(value), value.replace(",", " ").split()]
+    try:
+        adapter = TypeAdapter(kind)
+    except PydanticUserError:
+        return guess(value)
+    reasons = []
+    for reading in readings:
+        try:
+            return adapter.validate_python(reading)
+        except ValidationError as error:
+            reasons.append(error.errors()[0]["msg"].replace("Input should", "it must"))
+    raise InputError(f"--set {parameter.name}={value}: {reasons[0]}")

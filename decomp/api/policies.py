@@ -1,0 +1,97 @@
+"""A policy in the user's names and sense: as a list of nodes, as files, and as a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from decomp.formats import results
+from decomp.formats.results import Decision
+from decomp.model.share import Share
+
+_VALUES_A_MESSAGE = 200_000
+_BINS = 40
+
+
+def named(share: Share, first_stage: np.ndarray) -> dict[str, float]:
+    return dict(
+        zip(share.root.template.shape.variables, (first_stage + 0.0).tolist(), strict=False)
+    )
+
+
+def _own_nodes(share: Share, x: np.ndarray, costs: np.ndarray, stage: int) -> Iterator[Decision]:
+    level = share.levels[stage]
+    for group in level.groups if share.owns(stage) else ():
+        variables = group.template.shape.variables
+        for node, values in zip(group.nodes.tolist(), share.view(x, stage, group), strict=True):
+            yield Decision(
+                share.name(stage, node),
+                share.name(stage - 1, level.parent[node]) if stage else None,
+                stage,
+                float(level.probability[node]),
+                float(share.sense * costs[node] + 0.0),
+                dict(zip(variables, (values + 0.0).tolist(), strict=True)),
+            )
+
+
+def listed(share: Share, x: np.ndarray) -> list[Decision]:
+    """All nodes on every rank, stage by stage and in the tree's order. Collective."""
+    nodes: list[Decision] = []
+    above: dict[str | None, int] = {None: 0}
+    for stage, costs in enumerate(share.costs(x)):
+        level = share.levels[stage]
+        indices = [i for group in level.groups for i in level.index[group.nodes].tolist()]
+        mine = list(zip(_own_nodes(share, x, costs, stage), indices, strict=False))
+        found = [pair for part in share.world.allgather(mine) for pair in part]
+        found.sort(key=lambda pair: (above[pair[0].parent], pair[1]))
+        above = {node.name: i for i, (node, _) in enumerate(found)}
+        nodes += [node for node, _ in found]
+    return nodes
+
+
+def write(share: Share, x: np.ndarray, out: Path) -> OSError | None:
+    """Write decisions.csv and nodes.csv, a piece of one rank's part at a time. Collective."""
+    pieces = _pieces(share, x)
+    try:
+        if share.world.leads:
+            with (
+                results.replacing(out / results.DECISIONS) as decisions,
+                results.replacing(out / results.NODES) as nodes,
+            ):
+                decisions.write(results.DECISION_HEADINGS)
+                nodes.write(results.NODE_HEADINGS)
+                for decision_lines, node_lines in pieces:
+                    decisions.write(decision_lines)
+                    nodes.write(node_lines)
+    except OSError as error:
+        failure: OSError | None = error
+    else:
+        failure = None
+    for _ in pieces:  # the other ranks send theirs, whether or not they can be written
+        pass
+    return failure
+
+
+def _pieces(share: Share, x: np.ndarray) -> Iterator[tuple[str, str]]:
+    world = share.world
+    for stage, costs in enumerate(share.costs(x)):
+        nodes = _own_nodes(share, x, costs, stage)
+        widths = [len(group.template.shape.variables) for group in share.levels[stage].groups]
+        count = 1 + _VALUES_A_MESSAGE // world.size // (4 + max(widths, default=0))
+        while world.any(bool(piece := list(islice(nodes, count)))):
+            yield from world.gather(results.csv_rows(piece))
+
+
+def distribution(share: Share, totals: np.ndarray, probabilities: np.ndarray) -> dict[str, object]:
+    """A histogram of the scenarios' total costs over all ranks, in the user's sense. Collective."""
+    totals = share.sense * totals
+    ends = share.world.allgather((totals.min(initial=np.inf), totals.max(initial=-np.inf)))
+    low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+    spread = high - low > 1e-9 * max(1.0, abs(low))
+    edges = np.linspace(low, high, _BINS + 1) if spread else np.array([low, high])
+    bins = np.clip(np.searchsorted(edges, totals, "right") - 1, 0, len(edges) - 2)
+    masses = share.world.sum(np.bincount(bins, probabilities, len(edges) - 1).astype(float))
+    return {"edges": edges, "probabilities": masses}

@@ -1,0 +1,147 @@
+"""`solve` and `export`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from decomp.api import policies
+from decomp.api.job import Job, started
+from decomp.api.loading import Source
+from decomp.api.result import Result
+from decomp.errors import InputError
+from decomp.methods import dispatch
+from decomp.methods.run import Run, finite
+from decomp.model import risk
+from decomp.model.fingerprint import fingerprint
+from decomp.model.gathering import packed, unpacked
+from decomp.model.growth import grow
+from decomp.model.problem import Problem
+from decomp.model.share import Share
+from decomp.options import Options
+from decomp.report.sizes import account
+
+_MOST_DESCRIBED = 2_000_000  # variables in a policy that is listed only for `describe`
+
+
+def solve(
+    problem: Problem | Source, method: str = "auto", *, decisions: bool = False, **options: Any
+) -> Result:
+    """Solve a finite tree, or a sample of any tree. Collective under MPI.
+
+    The keywords are the flags of `decomp solve`. With `decisions`, the result lists every node.
+    """
+    with started("solve", Options.of({"method": method, **options})) as job:
+        problem = job.prepared(problem)
+        if job.options.method == "sddp":
+            from decomp.api.sddp import solve_by_sddp
+
+            return solve_by_sddp(job, problem)
+        share = compiled(job, problem)
+        solved, run = under_risk(share, job.options), job.run
+        job.begin(lambda: answer(share, run), lambda: fingerprint(solved))
+        run.keep_answer(solved)
+        dispatch.optimise(solved, run)
+        run.checkpoint()
+        wanted = decisions or job.options.out or problem.describe or solved is not share
+        x = dispatch.decisions(solved, run) if wanted else None
+        if x is not None and solved is not share:
+            x = unpacked(share, [packed(solved, x)])
+            judge_risk(share, x, run)
+        return concluded(job, problem, share, x, answer(share, run), decisions)
+
+
+def compiled(job: Job, problem: Problem) -> Share:
+    """This rank's share of the finite tree that the options ask for."""
+    compiler = problem.compiler()
+    share = grow(job.finite(problem.tree), compiler, job.world)
+    job.run.sense = share.sense
+    for line in account(share):
+        job.run.note(line)
+    for stage in sorted(getattr(compiler, "needs_numbers", ())):
+        job.run.note(f"stage {stage} is built node by node, since the builder needs plain numbers")
+    return share
+
+
+def under_risk(share: Share, options: Options) -> Share:
+    return (
+        share if options.cvar is None else risk.with_cvar(share, options.cvar, options.risk_weight)
+    )
+
+
+def judge_risk(share: Share, x: np.ndarray, run: Run) -> None:
+    """Put the policy's exact risk in place of the estimate that its own choice of level gave."""
+    assert run.policy is not None and run.options.cvar is not None
+    parts = share.world.allgather(share.totals_by_scenario(share.costs(x)))
+    totals, probabilities = (np.concatenate(column) for column in zip(*parts, strict=True))
+    level, tail = risk.tail(totals, probabilities, run.options.cvar)
+    mean, weight = float(probabilities @ totals), run.options.risk_weight
+    run.policy.cost = (1 - weight) * mean + weight * tail
+    run.bound = min(run.bound, run.objective)
+    run.status = "optimal" if run.closed else run.status
+    run.extra["risk"] = {
+        "mean": run.outward(mean),
+        "var": run.outward(level),
+        "cvar": run.outward(tail),
+    }
+
+
+def answer(share: Share, run: Run) -> dict[str, Any]:
+    keys = {
+        "status": run.status,
+        "objective": run.outward(run.objective),
+        "bound": run.outward(min(run.bound, run.objective)),
+        "gap": finite(run.gap),
+        "first_stage": run.policy and policies.named(share, run.policy.first_stage),
+        "method": run.method,
+        "scenarios": share.scenarios,
+        "stages": share.stages,
+        "iterations": run.iterations,
+    }
+    return keys | ({"infeasible_node": run.culprit} if run.status == "infeasible" else {})
+
+
+def concluded(
+    job: Job,
+    problem: Problem,
+    share: Share,
+    x: np.ndarray | None,
+    keys: dict[str, Any],
+    listed: bool,
+) -> Result:
+    """The result, with the policy `x` written and listed as far as that is asked for."""
+    if x is not None:
+        keys["distribution"] = policies.distribution(
+            share, *share.totals_by_scenario(share.costs(x))
+        )
+        if (out := job.options.out) and (error := policies.write(share, x, out)):
+            job.run.warn(f"cannot write the decisions to {out}: {error.strerror}")
+    result = job.result(keys)
+    describable = problem.describe and share.sizes["variables"] <= _MOST_DESCRIBED
+    if x is not None and (listed or describable):
+        result.decisions = policies.listed(share, x)
+    job.describe(problem, result)
+    return job.finish(result)
+
+
+def export(problem: Problem | Source, to: Source, **options: Any) -> Result:
+    """Write the extensive form to a file whose name ends in .mps, or else SMPS to a folder."""
+    from decomp.formats.export import write_mps, write_smps
+
+    checked, path = Options.of(options), Path(to)
+    with started("export", checked) as job:
+        problem, scenarios = job.prepared(problem), None
+        if job.world.leads:
+            taken = any(path.iterdir()) if path.is_dir() else os.path.lexists(path)
+            if taken and not checked.overwrite:
+                raise InputError(f"--to {path} exists already. Pass --overwrite to write there.")
+            share = under_risk(grow(job.finite(problem.tree), problem.compiler()), checked)
+            job.run.sense, scenarios = share.sense, share.scenarios
+            try:
+                (write_mps if path.suffix.lower() == ".mps" else write_smps)(share, path)
+            except OSError as error:
+                raise InputError(f"--to {path}: cannot write there: {error.strerror}") from None
+        return job.result({"to": str(path), "scenarios": scenarios})

@@ -1,0 +1,5 @@
+"""The verbs that bound an optimum."""
+
+import click
+
+COMMANDS: list[click.Command] = []

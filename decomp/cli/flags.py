@@ -1,0 +1,78 @@
+"""Flags that several verbs share. One that is not given takes the library's default."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+from click import option
+
+from decomp.cli.session import parameters, perform
+
+Decorator = Callable[[Any], Any]
+
+
+def flags(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def call_verb(name: str, problem: str, given: dict[str, Any]) -> None:
+    """Run the library's function of that name on PROBLEM, with the flags as its keywords."""
+    settings, ranks, as_json = (given.pop(key, None) for key in ("settings", "ranks", "as_json"))
+
+    def work() -> Any:
+        import decomp
+        from decomp.api.loading import load_problem
+
+        keywords = {key: value for key, value in given.items() if value is not None}
+        return getattr(decomp, name)(load_problem(problem, parameters(settings)), **keywords)
+
+    perform(work, ranks, as_json)
+
+
+SET = option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="A parameter of the problem."
+)
+SEED = option("--seed", type=int, help="The seed of all sampling.  [default: 0]")
+JSON = option("--json", "as_json", is_flag=True, help="Print the result as one JSON document.")
+RANKS = option(
+    "-n", "ranks", type=click.IntRange(1), metavar="RANKS", help="Start so many MPI ranks."
+)
+OVERWRITE = option("--overwrite", is_flag=True, help="Replace what an earlier run wrote there.")
+TIME_LIMIT = option("--time-limit", type=float, metavar="S", help="Stop after so many seconds.")
+GAP = option("--gap", type=float, help="The relative gap to stop at.  [default: 1e-4]")
+MAX_ITERATIONS = option("--max-iterations", type=int, metavar="N", help="Stop after so many.")
+
+PROBLEM = flags(
+    click.argument("problem"),
+    SET,
+    option("--scenarios", metavar="FILE", help="Take the tree from a CSV or xlsx table."),
+    option("--sample", metavar="N", help="Draw N children a node, or as in 4x3x3 by stage."),
+    SEED,
+    option("--sampling", metavar="mc|antithetic|lhs|sobol", help="How to draw.  [default: mc]"),
+    option("--reduce", type=int, metavar="N", help="Keep N scenarios, by fast forward selection."),
+    option("--cvar", type=float, metavar="ALPHA", help="Weigh in the worst 1 - ALPHA of outcomes."),
+    option("--cvar-weight", type=float, metavar="W", help="Its weight, 0 to 1.  [default: 1]"),
+)
+METHOD = flags(
+    option("--method", metavar="auto|ef|benders|lshaped|ph|sddp", help="[default: auto]"),
+    GAP,
+    TIME_LIMIT,
+    MAX_ITERATIONS,
+    option("--solver", metavar="NAME", help="highs, or any Pyomo solver.  [default: highs]"),
+)
+OUTPUT = flags(
+    option("--out", metavar="DIR", help="Write the result, decisions and checkpoints there."),
+    OVERWRITE,
+    JSON,
+    RANKS,
+)
+CHECKPOINTS = option(
+    "--checkpoint-every", type=float, metavar="S", help="Seconds between them.  [default: 300]"
+)

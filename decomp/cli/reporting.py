@@ -1,0 +1,5 @@
+"""The verb that writes a report."""
+
+import click
+
+COMMANDS: list[click.Command] = []

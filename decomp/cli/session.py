@@ -1,0 +1,93 @@
+"""Run one verb as a command: ranks, the log, a clean standard output, and the exit code."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import IO, Any, NoReturn
+
+from decomp import parallel, signals
+from decomp.cli.launch import on_ranks, terminal_width
+from decomp.errors import InputError, InputWarning
+from decomp.report import log
+
+Document = Mapping[str, Any]
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def perform(work: Callable[[], Document], ranks: int | None, as_json: bool) -> NoReturn:
+    """Do `work` on every rank, print its result once, and exit."""
+    on_ranks(ranks)
+    for name in _THREADS:
+        os.environ.setdefault(name, "1")
+    for number in signals.STOPPING:
+        signal.signal(number, _end)  # until there is work to save
+    output, world, width = _take_standard_output(), parallel.world(), terminal_width()
+    warnings.showwarning = _show_warning
+    if not world.leads:
+        warnings.simplefilter("ignore", InputWarning)
+    with world.together():
+        with log.shown(width) if world.leads else nullcontext():
+            result = work()
+        for number in signals.STOPPING:
+            signal.signal(number, signal.SIG_IGN)  # the answer is a moment away
+        if world.leads:
+            _print(result, as_json, output, width)
+    sys.exit(exit_code(result))
+
+
+def _print(result: Document, as_json: bool, output: IO[str], width: int | None) -> None:
+    if result.get("infeasible_node"):
+        print(
+            f"infeasible: node {result['infeasible_node']!r} cannot be satisfied", file=sys.stderr
+        )
+    try:
+        if as_json:
+            print(json.dumps(result, allow_nan=False), file=output)
+        else:
+            from decomp.report.terminal import show
+
+            show(result, output, width)
+        output.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+
+
+def exit_code(result: Document) -> int:
+    if result.get("status") == "interrupted":
+        return 128 + result.get("signal", signal.SIGINT)
+    return 3 if result.get("status") in ("infeasible", "unbounded") else 0
+
+
+def parameters(settings: tuple[str, ...]) -> dict[str, Any]:
+    """The values of `--set KEY=VALUE`."""
+    from decomp.api.loading import Text
+
+    pairs = [setting.partition("=") for setting in settings]
+    for key, sign, _ in pairs:
+        if not sign or not key.strip():
+            raise InputError(f"--set {key}{sign}: write it as KEY=VALUE")
+    return {key.strip().replace("-", "_"): Text(value) for key, _, value in pairs}
+
+
+def _take_standard_output() -> IO[str]:
+    """The real standard output. Whatever else prints, be it C code or the user's, joins the log."""
+    sys.stdout.flush()
+    output = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return output
+
+
+def _end(number: int, frame: object) -> NoReturn:
+    sys.exit(128 + number)
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    logging.getLogger("decomp").warning("warning: %s", message)

@@ -1,0 +1,136 @@
+"""Cuts, and the approximation of a node's future that they add up to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from decomp.methods.run import Arrays
+
+FEASIBILITY = -1
+
+
+@dataclass
+class Cuts:
+    """theta[target] >= intercept + slope . state, with 0 for theta if the target is FEASIBILITY.
+
+    `origin` names, for a feasibility cut, the node whose constraints lie behind it.
+    """
+
+    target: np.ndarray
+    intercept: np.ndarray
+    slope: np.ndarray
+    origin: np.ndarray
+
+    @staticmethod
+    def at(
+        state: np.ndarray,
+        target: np.ndarray,
+        value: np.ndarray,
+        slope: np.ndarray,
+        origin: Sequence[str] | None = None,
+    ) -> Cuts:
+        """The cuts with these values and slopes at `state`."""
+        noise = 1e-14 * np.abs(slope).max(axis=1, initial=0.0, keepdims=True)
+        slope = np.where(np.abs(slope) > noise, slope, 0.0)
+        names = np.array([""] * len(target) if origin is None else origin, object)
+        return Cuts(np.asarray(target, int), value - (slope * state).sum(axis=1), slope, names)
+
+    @staticmethod
+    def none(size: int) -> Cuts:
+        return Cuts(np.empty(0, int), np.empty(0), np.empty((0, size)), np.empty(0, object))
+
+    @staticmethod
+    def joined(parts: Sequence[Cuts]) -> Cuts:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Cuts(*(np.concatenate(column) for column in columns))
+
+    @staticmethod
+    def stored(arrays: Arrays) -> Cuts:
+        return Cuts(
+            *(arrays[key] for key in ("target", "intercept", "slope")),
+            arrays["origin"].astype(object),
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return vars(self) | {"origin": self.origin.astype(str)}
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def __getitem__(self, pick: np.ndarray) -> Cuts:
+        return Cuts(*(column[pick] for column in vars(self).values()))
+
+    def heights(self, state: np.ndarray) -> np.ndarray:
+        return self.intercept + self.slope @ state
+
+
+class Holder(Protocol):
+    def add(self, cuts: Cuts) -> None: ...
+
+    def delete(self, positions: np.ndarray) -> None: ...
+
+
+class Future:
+    """A lower model of the expected cost below a node, as a function of its outgoing state.
+
+    The children fall into clusters. Cluster k has probability `weights[k]`, and theta[k] models
+    its conditional mean. Until it has a cut it counts as 0, and the model is no lower bound.
+    """
+
+    def __init__(self, weights: np.ndarray, size: int) -> None:
+        self.weights = weights
+        self.cuts = Cuts.none(size)
+        self.covered = weights == 0
+        self.holders: list[Holder] = []  # the live models, which are kept in step
+        self._idle = np.empty(0, int)
+
+    def thetas(self, state: np.ndarray) -> np.ndarray:
+        """The model at `state`: -inf for a cluster without a cut."""
+        thetas = np.full(len(self.weights) + 1, -np.inf)
+        np.maximum.at(thetas, self.cuts.target, self.cuts.heights(state))
+        return thetas[:-1]
+
+    def improve(self, cuts: Cuts, state: np.ndarray, margin: float = 0.0) -> int:
+        """Add those of the cuts that raise the model at `state`, and return how many."""
+        known = np.full(len(self.weights) + 1, -np.inf)
+        np.maximum.at(known, self.cuts.target, self.cuts.heights(state))
+        heights = cuts.heights(state)
+        margins = np.where(cuts.target == FEASIBILITY, 0.0, margin) + 1e-10 * (1 + np.abs(heights))
+        useful = cuts[heights > known[cuts.target] + margins]
+        self.add(useful)
+        return len(useful)
+
+    def add(self, cuts: Cuts) -> None:
+        if not len(cuts):
+            return
+        self.cuts = Cuts.joined([self.cuts, cuts])
+        self._idle = np.r_[self._idle, np.zeros(len(cuts), int)]
+        self.covered[cuts.target[cuts.target != FEASIBILITY]] = True
+        for holder in self.holders:
+            holder.add(cuts)
+
+    def age(self, *states: np.ndarray) -> None:
+        """Count a round for the optimality cuts that are slack at all of these states."""
+        used = self.cuts.target == FEASIBILITY
+        for state in states:
+            heights = self.cuts.heights(state)
+            top = np.r_[self.thetas(state), 0.0][self.cuts.target]
+            used |= heights >= top - 1e-7 * (1 + np.abs(top))
+        self._idle = np.where(used, 0, self._idle + 1)
+
+    def forget(self, patience: int) -> None:
+        """Drop the cuts that have been slack for that many rounds."""
+        stale = self._idle >= patience
+        if stale.any():
+            self.cuts, self._idle = self.cuts[~stale], self._idle[~stale]
+            for holder in self.holders:
+                holder.delete(np.flatnonzero(stale))
+
+
+def clusters_of(index: np.ndarray, siblings: np.ndarray | int, most: int) -> np.ndarray:
+    """The cluster of each child, when at most `most` clusters take its siblings in order."""
+    return index * np.minimum(siblings, most) // siblings

@@ -1,0 +1,85 @@
+"""Nested Benders decomposition: a pass down the tree for a policy, and one back up for cuts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from decomp.methods.benders.node import first_reach
+from decomp.methods.benders.stage import Stage
+from decomp.methods.ef import policy_of
+from decomp.methods.run import Run
+from decomp.model.share import Share
+
+
+class NestedBenders:
+    def __init__(self, share: Share, run: Run) -> None:
+        self.share, self.run, self.world = share, run, share.world
+        self.stages: list[Stage] = []
+        for t in reversed(range(share.stages)):
+            self.stages.insert(0, Stage(share, t, self.stages[0] if self.stages else None, run))
+        for stage in self.stages:
+            stage.restore(run.restored(f"cuts{stage.t}"))
+            run.keepers[f"cuts{stage.t}"] = stage.arrays
+        self.policy = np.zeros(share.size)
+        self.reach = first_reach(share)
+        self.stages[0].active[0] = self.world.leads
+
+    def solve(self, rule_out_unbounded: Callable[[], None]) -> None:
+        run = self.run
+        self._solve_root()
+        while True:
+            self._forward()
+            improved = self.world.any(self._backward() > 0)
+            self._solve_root()
+            run.step()
+            if improved:
+                continue
+            if not self.world.any(any((s.boxed & s.active).any() for s in self.stages)):
+                return
+            # Solved within the box, and still some model is unbounded: look farther out.
+            rule_out_unbounded()
+            self.reach *= 10
+            if self.reach > 1e15:
+                return
+            for stage in self.stages:
+                stage.stale |= stage.boxed
+            self._solve_root()
+
+    def _solve_root(self) -> None:
+        root = self.stages[0]
+        with self.run.in_master():
+            root.update(self.policy, self.reach)
+        feasible, proven, value = self.world.broadcast(
+            (root.feasible[0], root.proven[0], root.value[0])
+        )
+        if not feasible:
+            raise self.run.infeasible(root.blame(0) if self.world.leads else None)
+        if proven:
+            self.run.prove(value)
+
+    def _forward(self) -> None:
+        share, world = self.share, self.world
+        for above, stage in zip(self.stages, self.stages[1:], strict=False):
+            passed = (above.outgoing, above.active & above.feasible)
+            stage.enter(*(world.broadcast(passed) if above.gathers else passed))
+            stage.update(self.policy, self.reach)
+        if world.any(any((stage.active & ~stage.feasible).any() for stage in self.stages)):
+            return
+        cost = share.expectation([stage.cost for stage in self.stages])
+        if cost < self.run.objective:
+            trunk = self.policy[: share.trunk_size]
+            trunk[:] = world.broadcast(trunk)
+            self.run.offer(policy_of(share, self.policy.copy(), cost))
+
+    def _backward(self) -> int:
+        run, added = self.run, 0
+        # Cuts that gain less than this cannot keep the gap open, even if all stages have them.
+        scale = abs(run.objective) if run.policy else 0.0
+        margin = 0.1 * run.options.gap * scale / len(self.stages)
+        for stage in reversed(self.stages[:-1]):
+            added += stage.cut(margin)
+            if stage.t:
+                stage.update(self.policy, self.reach)
+        return added

@@ -1,0 +1,188 @@
+"""The live model of a node with children: its own program, plus the cuts for its future.
+
+Its columns are the node's variables, a fixed copy of the incoming state, and the thetas. The
+copy's reduced costs are the slope of the node's value, including what cuts carry from below.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from decomp.methods.benders.cuts import FEASIBILITY, Cuts, Future
+from decomp.methods.benders.feasibility import elastic, negligible, widened
+from decomp.model.program import Group, Lp, Template
+from decomp.model.share import Share, Wiring
+from decomp.solvers import Factory, Rows, Solver, Status
+
+
+@dataclass
+class Answer:
+    """If not `feasible`: the least violation and its slope, and the `origin` of the trouble.
+
+    `proven` says that value and slope make a valid cut for the parent. They do not while a
+    cluster has no cut, or when the model is unbounded and was solved within a box.
+    """
+
+    feasible: bool
+    proven: bool
+    value: float
+    slope: np.ndarray
+    x: np.ndarray
+    cost: float = 0.0  # the node's own
+    boxed: bool = False
+    origin: str = ""
+
+
+def node_lp(template: Template, values: np.ndarray, wiring: Wiring, incoming: int) -> Lp:
+    """A node's program over its variables and the whole incoming state, which is fixed at zero."""
+    shape = template.shape
+    lp, n = shape.lp(template.numbers(values)), len(shape.variables)
+    place = np.r_[np.arange(n), n + wiring.links]
+    cost, zeros = np.zeros(n + incoming), np.zeros(incoming)
+    cost[place] = lp.cost
+    lower, upper = np.r_[lp.lower[:n], zeros], np.r_[lp.upper[:n], zeros]
+    integer = np.r_[shape.integer, zeros > 0]
+    return replace(
+        lp, cost=cost, lower=lower, upper=upper, integer=integer, column=place[lp.column]
+    )
+
+
+def first_reach(share: Share) -> float:
+    """A box that is likely to hold an optimal policy: a little beyond the model's own bounds."""
+    largest = 1.0
+    for _, group in share.groups():
+        for part in ("lower", "upper", "row_lower", "row_upper"):
+            sizes = np.abs(group.template.table(part, group.values[:1]))
+            largest = max(largest, sizes[sizes < 1e9].max(initial=0.0))
+    return 10 * max(share.world.allgather(float(largest)))
+
+
+class NodeModel:
+    def __init__(
+        self,
+        share: Share,
+        stage: int,
+        group: Group,
+        future: Future,
+        solver: Factory,
+        where: Callable[[], str],
+        integer: bool = False,
+    ) -> None:
+        template, values, incoming = group.template, group.values[0], len(share.states[stage])
+        wiring = share.wiring(stage, template.shape)
+        self.template, self.wiring, self.future = template, wiring, future
+        self.n = n = len(template.shape.variables)
+        own = node_lp(template, values, wiring, incoming)
+        self.own = own if integer else own.relaxed()  # as last loaded
+        self.copies = np.arange(n, n + incoming, dtype=np.int32)
+        self.thetas = np.arange(len(future.weights), dtype=np.int32) + n + incoming
+        self._values = values
+        self._covered = np.zeros(len(future.weights), bool)
+        self._state_columns = np.r_[wiring.columns, n + wiring.passed]
+        self._state_places = np.r_[wiring.outputs, wiring.carried]
+        zeros = np.zeros(len(future.weights))
+        self.model = solver(self.own.with_columns(future.weights, zeros, zeros))
+        self.model.where = where
+        future.holders.append(self)
+        if len(future.cuts):
+            self.add(future.cuts)
+
+    def rows(self, cuts: Cuts) -> Rows:
+        """The cuts as rows of this model."""
+        targets = np.unique(cuts.target[cuts.target != FEASIBILITY])
+        coefficients = np.hstack(
+            [-cuts.slope[:, self._state_places], cuts.target[:, None] == targets]
+        )
+        columns = np.r_[self._state_columns, self.thetas[targets]]
+        return Rows(cuts.intercept, np.full(len(cuts), np.inf), columns, coefficients)
+
+    def add(self, cuts: Cuts) -> None:
+        self.model.add_rows(self.rows(cuts))
+        fresh = self.thetas[self.future.covered & ~self._covered & (self.future.weights > 0)]
+        if len(fresh):
+            self.model.set_bounds(fresh, np.full(len(fresh), -np.inf), np.full(len(fresh), np.inf))
+            self._covered = self.future.covered.copy()
+
+    def delete(self, positions: np.ndarray) -> None:
+        self.model.delete_rows(len(self.own.row_lower) + positions)
+
+    def load(self, values: np.ndarray, incoming: np.ndarray) -> None:
+        """Make this the model of the node with these slot values and this incoming state."""
+        model = self.model
+        if len(incoming):
+            model.set_bounds(self.copies, incoming, incoming)
+        if np.array_equal(values, self._values):
+            return
+        self._values, integer = values, self.own.integer
+        self.own = own = replace(
+            node_lp(self.template, values, self.wiring, len(incoming)), integer=integer
+        )
+        moving = {part: indices for part, (indices, _) in self.template.moving.items()}
+        if len(moving["cost"]):
+            model.set_costs(np.arange(len(own.cost)), own.cost)
+        if len(moving["lower"]) or len(moving["upper"]):
+            model.set_bounds(np.arange(self.n), own.lower[: self.n], own.upper[: self.n])
+        if len(moving["row_lower"]) or len(moving["row_upper"]):
+            model.set_row_bounds(np.arange(len(own.row_lower)), own.row_lower, own.row_upper)
+        if len(entries := moving["value"]):
+            model.set_entries(own.row[entries], own.column[entries], own.value[entries])
+        model.set_offset(own.offset)
+
+    def solve(self, reach: float) -> Answer:
+        """An unbounded model is solved with its variables in +-reach."""
+        status = self.model.solve()
+        if status is Status.INFEASIBLE:
+            return self._measure(reach)
+        if status is Status.UNBOUNDED:
+            return self._within(self.model, reach)
+        return self.answer(self.model)
+
+    def answer(self, solved: Solver, boxed: bool = False) -> Answer:
+        own, n = self.own, self.n
+        point = solved.values()[: len(own.cost)]
+        point[:n] = np.clip(point[:n], own.lower[:n], own.upper[:n])
+        linear = not own.integer.any()
+        if not linear:
+            point[own.integer] = np.round(point[own.integer])
+        slope = (
+            solved.reduced_costs()[self.copies] if linear and len(self.copies) else point[n:] * 0
+        )
+        proven = not boxed and bool(self.future.covered.all())
+        cost = float(own.cost @ point) + own.offset
+        return Answer(True, proven, solved.bound, slope, point[:n], cost, boxed)
+
+    def _within(self, unbounded: Solver, reach: float) -> Answer:
+        lp, n = unbounded.lp(), self.n
+        lower, upper = lp.lower[:n].copy(), lp.upper[:n].copy()
+        while reach < 1e18:
+            lp.lower[:n] = np.where(np.isinf(lower), np.minimum(upper, 0) - reach, lower)
+            lp.upper[:n] = np.where(np.isinf(upper), np.maximum(lower, 0) + reach, upper)
+            boxed = unbounded.fresh(lp)
+            boxed.where = unbounded.where
+            if boxed.solve() is Status.OPTIMAL:
+                return self.answer(boxed, boxed=True)
+            reach *= 10
+        raise unbounded.failure()
+
+    def _measure(self, reach: float) -> Answer:
+        lp, nothing = self.model.lp(), np.zeros(self.n)
+        measure = self.model.fresh(elastic(lp))
+        measure.where = self.model.where
+        if measure.solve() is not Status.OPTIMAL:  # its own bounds conflict, whatever comes in
+            return Answer(False, True, 1.0, np.zeros(len(self.copies)), nothing)
+        m = len(self.own.row_lower)
+        sizes = np.r_[lp.row_lower[:m], lp.row_upper[:m], lp.lower[self.copies]]
+        if not self.own.integer.any() and negligible(measure.objective, sizes):
+            solved = widened(self.model, measure.objective)
+            return (
+                self.answer(solved) if solved.objective < math.inf else self._within(solved, reach)
+            )
+        cuts = self.future.cuts
+        blame = np.abs(measure.duals()[m:]) * (cuts.target == FEASIBILITY)
+        origin = cuts.origin[blame.argmax()] if blame.max(initial=0.0) > 1e-9 else ""
+        slope = measure.reduced_costs()[self.copies]
+        return Answer(False, True, measure.objective, slope, nothing, origin=origin)

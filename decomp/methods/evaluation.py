@@ -1,0 +1,86 @@
+"""What a given first-stage decision costs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from decomp import solvers
+from decomp.errors import InputError, nearest
+from decomp.methods.benders.recourse import Recourse
+from decomp.methods.ef import settled
+from decomp.methods.run import Run
+from decomp.model.program import Lp
+from decomp.model.share import Share
+
+
+def root_lp(share: Share) -> Lp:
+    template = share.root.template
+    return template.shape.lp(template.numbers(share.root.values[0]))
+
+
+def first_stage_from(share: Share, given: Mapping[str, float], run: Run) -> np.ndarray | None:
+    """The root's variables for a decision by name, or None if it breaks the root's constraints.
+
+    The decision must hold all that later stages read. Other variables that it lacks are optimised.
+    """
+    position, lp = share.root.template.shape.position, root_lp(share)
+    for name in given.keys() - position.keys():
+        raise InputError(f"the first stage has no variable {name!r}. {nearest(name, position)}")
+    for _, name in share.states[1]:
+        if name not in given:
+            raise InputError(f"the decision has no value for {name}, which a later stage reads")
+    x, free = np.zeros(len(position)), np.ones(len(position), bool)
+    for name, value in given.items():
+        x[position[name]], free[position[name]] = value, False
+    if free.any():
+        model = run.solver(lp.restricted(free, x))
+        if model.solve() is not solvers.Status.OPTIMAL:
+            return None
+        x[free] = model.values()
+    return settled(lp, x, run) if lp.violation(x) <= 1e-6 else None
+
+
+@dataclass
+class ScenarioCosts:
+    """For each of a rank's leaves, the first stage's cost plus the leaf's, from both sides.
+
+    `upper` is the cost of a feasible point and `lower` is proven. They differ only with integers.
+    An infeasible leaf has inf for both, and an unbounded one -inf.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    policy: np.ndarray | None
+
+
+def scenario_costs(
+    recourse: Recourse, first_stage: np.ndarray, keep_policy: bool = False
+) -> ScenarioCosts:
+    """Solve every leaf of a two-stage share for this first stage. Not collective."""
+    share, state, root = recourse.share, recourse.state(first_stage), root_lp(recourse.share)
+    lower, upper = np.empty((2, len(recourse.level)))
+    policy = np.zeros(share.size) if keep_policy else None
+    for leaves, rows, links, found in recourse.solved(
+        state, primal=keep_policy or recourse.integer
+    ):
+        nodes = leaves.group.nodes[rows]
+        lower[nodes] = upper[nodes] = np.where(found.feasible, found.value, math.inf)
+        if found.x is None:
+            continue
+        integer = leaves.lp.integer
+        fraction = np.abs(found.x - found.x.round())[:, integer].max(axis=1, initial=0.0)
+        found.x[:, integer] = found.x[:, integer].round()
+        for i in np.flatnonzero(found.feasible & (fraction > 1e-9)):
+            gap = recourse.run.options.gap / 10
+            lower[nodes[i]], upper[nodes[i]], x = leaves.solve_integer(rows[i], state[links], gap)
+            found.x[i] = np.nan if x is None else x
+        if policy is not None:
+            share.view(policy, 1, leaves.group)[rows] = found.x
+    if policy is not None:
+        share.view(policy, 0, share.root)[0] = first_stage
+    own = float(root.cost @ first_stage) + root.offset
+    return ScenarioCosts(lower + own, upper + own, policy)

@@ -1,0 +1,69 @@
+"""Move shares and policies between ranks, for the methods that need a tree in one piece."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from decomp.model.program import Group, merge
+from decomp.model.share import Level, Share
+from decomp.parallel import SERIAL
+
+
+def whole(share: Share, everywhere: bool = False) -> Share | None:
+    """The whole tree as a serial share, on the leading rank or on all. Collective."""
+    world = share.world
+    if world.size == 1:
+        return share
+    parts = (world.allgather if everywhere else world.gather)(share.levels[share.split :])
+    if not parts:
+        return None
+    levels = share.levels[: share.split]
+    moved = [np.arange(len(levels[-1]))] * len(parts)
+    for pieces in zip(*parts, strict=True):
+        level, moved = _joined(pieces, moved)
+        levels.append(level)
+    return replace(share, levels=levels, split=1, world=SERIAL)
+
+
+def _joined(pieces: Sequence[Level], above: list[np.ndarray]) -> tuple[Level, list[np.ndarray]]:
+    """One level from each rank's piece, and where each piece's nodes went."""
+    parent = np.concatenate([up[piece.parent] for piece, up in zip(pieces, above, strict=True)])
+    order = np.lexsort((np.concatenate([piece.index for piece in pieces]), parent))
+    moved = np.split(np.argsort(order), np.cumsum([len(piece) for piece in pieces])[:-1])
+    groups = [
+        Group(group.template, to[group.nodes], group.values)
+        for piece, to in zip(pieces, moved, strict=True)
+        for group in piece.groups
+    ]
+    columns = ("index", "conditional", "probability", "children")
+    arrays = {c: np.concatenate([getattr(piece, c) for piece in pieces])[order] for c in columns}
+    names = [name for piece in pieces for name in piece.names or ()]
+    ordered = [names[i] for i in order] if names else None
+    return Level(parent[order], groups=merge(groups), names=ordered, **arrays), moved
+
+
+def packed(share: Share, policy: np.ndarray) -> dict[str, np.ndarray]:
+    """This rank's part of a policy, in a form that any other division of the tree can read."""
+    return {
+        "nodes": np.concatenate(share.identities),
+        "starts": np.concatenate(share.starts),
+        "policy": policy,
+    }
+
+
+def unpacked(share: Share, parts: Iterable[Mapping[str, np.ndarray]]) -> np.ndarray:
+    """This rank's part of the policy that `parts` hold between them."""
+    policy = np.full(share.size, np.nan)
+    for part in parts:
+        order = np.argsort(part["nodes"])
+        nodes, starts, values = part["nodes"][order], part["starts"][order], part["policy"]
+        for stage, group in share.groups():
+            wanted = share.identities[stage][group.nodes]
+            at = np.minimum(np.searchsorted(nodes, wanted), len(nodes) - 1)
+            found = nodes[at] == wanted
+            view = share.view(policy, stage, group)
+            view[found] = values[starts[at[found], None] + np.arange(view.shape[1])]
+    return policy

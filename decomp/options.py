@@ -1,0 +1,69 @@
+"""Options: typed, frozen and few. A keyword of the library and a flag of the command are one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from decomp.errors import InputError, nearest
+
+Method = Literal["auto", "ef", "benders", "lshaped", "ph", "sddp"]
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+Finite = Field(allow_inf_nan=False)
+
+
+class Options(BaseModel):
+    """What every verb that solves takes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    method: Method = "auto"
+    gap: Annotated[float, Field(ge=0), Finite] = 1e-4
+    time_limit: Annotated[float, Field(ge=0)] | None = None
+    max_iterations: Count | None = None
+    solver: str = "highs"
+    sample: int | str | tuple[int, ...] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    sampling: Literal["mc", "antithetic", "lhs", "sobol"] = "mc"
+    scenarios: Path | None = None
+    reduce: Count | None = None
+    cvar: Annotated[float, Field(ge=0, lt=1)] | None = None
+    cvar_weight: Annotated[float, Field(ge=0, le=1)] | None = None
+    rho: Annotated[Positive, Finite] | None = None
+    bundles: Count | None = None
+    spokes: bool = False
+    out: Path | None = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_every: Annotated[float, Field(ge=0)] = 300.0
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Self:
+        """The options for these keywords. One that is None takes its default."""
+        for key in given.keys() - cls.model_fields.keys():
+            raise InputError(f"there is no option {key!r}. {nearest(key, cls.model_fields)}")
+        try:
+            return cls(**{key: value for key, value in given.items() if value is not None})
+        except ValidationError as error:
+            first = error.errors()[0]
+            reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+            if not first["loc"]:
+                raise InputError(reason) from None
+            flag = str(first["loc"][0]).replace("_", "-")
+            raise InputError(f"--{flag} {first['input']}: {reason}") from None
+
+    @model_validator(mode="after")
+    def _weight_needs_level(self) -> Self:
+        if self.cvar_weight is not None and self.cvar is None:
+            raise ValueError("--cvar-weight needs --cvar ALPHA")
+        return self
+
+    @property
+    def risk_weight(self) -> float:
+        return 1.0 if self.cvar_weight is None else self.cvar_weight
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)

@@ -1,0 +1,71 @@
+"""A result as text for a terminal."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import IO, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_MOST_ROWS = 40
+_NOT_SHOWN = {
+    *("format", "verb", "problem", "options", "versions", "history", "times", "distribution"),
+    *("first_stage", "exhibits", "figures", "paper", "notes", "title"),
+}
+
+
+def cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:,.10g}" if abs(value) >= 1000 else f"{value:.7g}"
+    if isinstance(value, Mapping):
+        return "  ".join(f"{key} {cell(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(cell, value)) or "none"
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", str(value))  # no escape sequences
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for j, heading in enumerate(columns):
+        numeric = all(isinstance(row[j], int | float | None) for row in rows if j < len(row))
+        table.add_column(
+            Text(cell(heading)), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(cell(value)) for value in row))
+    return table
+
+
+def show(result: Mapping[str, Any], file: IO[str], width: int | None) -> None:
+    console = Console(file=file, width=width or 160, highlight=False, markup=False, emoji=False)
+
+    def section(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        console.print(Text(f"\n{cell(title)}", "bold"))
+        console.print(_table(columns, rows))
+
+    for key, value in result.items():
+        if key not in _NOT_SHOWN:
+            nested = isinstance(value, list) and any(isinstance(item, Mapping) for item in value)
+            for i, line in enumerate(value[:_MOST_ROWS] if nested else [value]):
+                console.print(f"{'' if i else key:<15} {cell(line)}", soft_wrap=True)
+    if "figures" in result:
+        rows = [(k, v, result["paper"].get(k)) for k, v in result["figures"].items()]
+        section(result["title"], ("figure", "decomp", "paper"), rows)
+    tables = [exhibit for exhibit in result.get("exhibits", ()) if exhibit["kind"] == "table"]
+    for table in tables:
+        section(table["title"], table["columns"], table["rows"])
+    if result.get("first_stage") and not tables:
+        values = list(result["first_stage"].items())
+        kept = values if len(values) <= _MOST_ROWS else [v for v in values if v[1]][:_MOST_ROWS]
+        section("First stage", ("variable", "value"), kept)
+        if len(kept) < len(values):
+            console.print(f"{len(values) - len(kept)} more are in the output of --json and --out.")
+    for note in result.get("notes", ()):
+        console.print(f"\n{cell(note)}")

@@ -1,0 +1,198 @@
+"""Any solver that Pyomo knows by name. Each solve builds its Pyomo model anew from the arrays."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import math
+import shutil
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.core.expr.numeric_expr import LinearExpression
+from pyomo.opt import TerminationCondition as End
+
+from decomp.errors import InputError, nearest
+from decomp.model.program import Lp
+from decomp.solvers.base import Limits, Rows, Solver, Status
+
+_STATUS = {
+    End.optimal: Status.OPTIMAL,
+    End.infeasible: Status.UNDECIDED,  # interfaces differ in how well they tell these apart
+    End.unbounded: Status.UNDECIDED,
+    End.infeasibleOrUnbounded: Status.UNDECIDED,
+    End.other: Status.UNDECIDED,  # GLPK's word for both
+    End.maxTimeLimit: Status.STOPPED,
+    End.feasible: Status.STOPPED,
+}
+# The options for a relative gap and for seconds. Other solvers keep their own defaults.
+_OPTIONS = {
+    "cbc": ("ratioGap", "sec"),
+    "cplex": ("mip_tolerances_mipgap", "timelimit"),
+    "glpk": (None, "tmlim"),  # stopped by a gap, it does not report its bound
+    "gurobi": ("MIPGap", "TimeLimit"),
+    "highs": ("mip_rel_gap", "time_limit"),
+    "scip": ("limits/gap", "limits/time"),
+    "xpress": ("miprelstop", "maxtime"),
+}
+
+
+@cache
+def usable_name(name: str) -> str:
+    """Pyomo's name for the solver, or for its direct interface if only that is installed."""
+    if name not in pyo.SolverFactory and not shutil.which(name):
+        raise InputError(
+            f"--solver {name}: Pyomo has no such solver. {nearest(name, pyo.SolverFactory)}"
+        )
+    for candidate in (name, f"{name}_direct"):
+        with LoggingIntercept(module="pyomo", level=logging.WARNING):
+            try:
+                if pyo.SolverFactory(candidate).available(exception_flag=False):
+                    return candidate
+            except Exception:  # each interface fails in its own way
+                continue
+    raise InputError(f"--solver {name}: Pyomo knows this solver, but it is not installed here")
+
+
+@cache
+def gives_duals(name: str) -> bool:
+    """Whether the solver returns the right dual for min 2x + 3y, x + y >= 1, x <= 1/2."""
+    two = np.arange(2)
+    bounds = (np.zeros(2), np.array([0.5, 9.0]), two < 0, np.ones(1), np.full(1, math.inf))
+    model = PyomoSolver(name, Lp(np.array([2.0, 3.0]), *bounds, two * 0, two, np.ones(2)))
+    try:
+        return model.solve() is Status.OPTIMAL and abs(model.duals()[0] - 3) < 1e-6
+    except Exception:
+        return False
+
+
+class PyomoSolver(Solver):
+    def __init__(self, name: str, lp: Lp) -> None:
+        self._name, self._lp = name, copy.deepcopy(lp)
+        self._model: Any = None
+        self._x = np.zeros(len(lp.cost))
+
+    def fresh(self, lp: Lp) -> PyomoSolver:
+        return PyomoSolver(self._name, lp)
+
+    def _run(self, limits: Limits | None) -> Status:
+        lp, limits = self._lp, limits or Limits()
+        self.objective, self.bound = math.inf, -math.inf
+        if (lp.lower > lp.upper).any() or (lp.row_lower > lp.row_upper).any():
+            return Status.INFEASIBLE
+        model = self._model = _pyomo_model(lp)
+        if not lp.integer.any() and "scip" not in self._name:  # asking SCIP for duals raises
+            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        solver = pyo.SolverFactory(self._name)
+        gap, seconds = next((v for k, v in _OPTIONS.items() if k in self._name), (None, None))
+        if gap and lp.integer.any():
+            solver.options[gap] = limits.gap
+        if seconds and limits.seconds < math.inf:
+            solver.options[seconds] = max(1, math.ceil(limits.seconds))
+        with LoggingIntercept(module="pyomo", level=logging.WARNING):
+            results = solver.solve(model, load_solutions=False)
+            status = _STATUS.get(results.solver.termination_condition, Status.FAILED)
+            if status in (Status.OPTIMAL, Status.STOPPED) and len(results.solution):
+                model.solutions.load_from(results)
+                given = [variable.value or 0.0 for variable in model.x.values()]
+                self._x = np.clip(given, lp.lower, lp.upper)
+                if lp.violation(self._x) < 1e-5:
+                    self.objective = float(lp.cost @ self._x) + lp.offset
+        if status is Status.OPTIMAL and self.objective == math.inf:
+            return Status.FAILED
+        reported = results.problem.lower_bound
+        if not lp.integer.any():
+            self.bound = self.objective if status is Status.OPTIMAL else -math.inf
+        elif status in (Status.OPTIMAL, Status.STOPPED) and isinstance(reported, float | int):
+            self.bound = min(reported + lp.offset, self.objective)
+        return status
+
+    def lp(self) -> Lp:
+        return copy.deepcopy(self._lp)
+
+    def values(self) -> np.ndarray:
+        return self._x.copy()
+
+    def duals(self) -> np.ndarray:
+        duals = np.zeros(len(self._lp.row_lower))
+        for (i, _), constraint in self._model.rows.items():
+            duals[i] += self._model.dual[constraint]
+        return duals
+
+    def reduced_costs(self) -> np.ndarray:
+        lp = self._lp
+        return lp.cost - np.bincount(lp.column, lp.value * self.duals()[lp.row], len(lp.cost))
+
+    def set_costs(self, columns: np.ndarray, costs: np.ndarray) -> None:
+        self._lp.cost[columns] = costs
+
+    def set_offset(self, offset: float) -> None:
+        self._lp.offset = offset
+
+    def set_bounds(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._lp.lower[columns], self._lp.upper[columns] = lower, upper
+
+    def set_row_bounds(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._lp.row_lower[rows], self._lp.row_upper[rows] = lower, upper
+
+    def set_entries(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        lp, n = self._lp, len(self._lp.cost)
+        replaced = np.isin(lp.row.astype(int) * n + lp.column, rows.astype(int) * n + columns)
+        self._keep_entries(~replaced, rows, columns, values)
+
+    def add_rows(self, rows: Rows) -> None:
+        lp = self._lp
+        i, j = np.nonzero(rows.coefficients)
+        new = (len(lp.row_lower) + i, rows.columns[j], rows.coefficients[i, j])
+        self._keep_entries(slice(None), *new)
+        lp.row_lower, lp.row_upper = (
+            np.r_[lp.row_lower, rows.lower],
+            np.r_[lp.row_upper, rows.upper],
+        )
+
+    def delete_rows(self, rows: np.ndarray) -> None:
+        lp = self._lp
+        kept = ~np.isin(np.arange(len(lp.row_lower)), rows)
+        self._lp = lp.restricted(np.ones(len(lp.cost), bool), lp.cost, kept)
+
+    def _keep_entries(self, kept: Any, *new: np.ndarray) -> None:
+        lp = self._lp
+        old = (lp.row[kept], lp.column[kept], lp.value[kept])
+        lp.row, lp.column, lp.value = (np.r_[a, b] for a, b in zip(old, new, strict=True))
+
+
+def _pyomo_model(lp: Lp) -> Any:
+    """A range is two rows here, since interfaces disagree on the duals of ranges."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(len(lp.cost)), dense=True)
+    x = list(model.x.values())
+    for j, variable in enumerate(x):
+        variable.domain = pyo.Integers if lp.integer[j] else pyo.Reals
+        variable.bounds = (float(lp.lower[j]), float(lp.upper[j]))
+    # It gives empty rows, an empty objective and a model without rows something to hold.
+    model.zero = pyo.Var(bounds=(0, 0))
+    model.anchor = pyo.Constraint(expr=model.zero <= 1)
+
+    def total(columns: np.ndarray, values: np.ndarray) -> Any:
+        variables = [model.zero, *(x[j] for j in columns.tolist())]
+        return LinearExpression(
+            constant=0, linear_coefs=[1, *values.tolist()], linear_vars=variables
+        )
+
+    model.cost = pyo.Objective(expr=total(np.flatnonzero(lp.cost), lp.cost[lp.cost != 0]))
+    model.rows = pyo.Constraint(pyo.Any)
+    order = np.argsort(lp.row, kind="stable")
+    starts = np.searchsorted(lp.row[order], np.arange(len(lp.row_lower) + 1))
+    for i, (low, high) in enumerate(zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)):
+        entries = order[starts[i] : starts[i + 1]]
+        body = total(lp.column[entries], lp.value[entries])
+        if low == high:
+            model.rows[i, 0] = body == low
+        if -math.inf < low < high:
+            model.rows[i, -1] = body >= low
+        if low < high < math.inf:
+            model.rows[i, 1] = body <= high
+    return model

@@ -1,0 +1,1 @@
+"""Run files, the benchmark and the coverage study."""
