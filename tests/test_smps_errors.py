@@ -108,7 +108,10 @@ STOCHS = [
     "SCENARIOS DISCRETE| SC A ROOT .25 T1| RHS BUDGET 9| MORE LIMIT 2| SC B A .25 T3"
     "| RHS DEMAND 20| SELL COST -4| SC C A .5 T2| LO BND MORE 1| BUY DEMAND 1",
 ]
-WORDS = ["0", "1", "-1", ".5", "1e30", "-1e30", "1e16", "1e-320", "inf", "nan", "1,5", "5%", "²", "٣", "*", "$", "\x1b[2J", "\x0c", "N", "E", "G", "RHS", "RNG", "BND", "BL", "SC", "UP", "FX", "BV", "ROOT", "'MARKER'", "T1", "T2", "T3", "BUY", "SELL", "COST", "DEMAND", "LIMIT", "ROWS", "COLUMNS", "OBJSENSE", "OBJNAME", "MAX", "PERIODS", "INDEP", "BLOCKS", "SCENARIOS", "NORMAL", "ADD", "MULTIPLY", "NAME", "ENDATA"]  # fmt: skip
+NUMERALS = "0 1 -1 .5 1e30 -1e30 1e16 1e-320 inf nan 1,5 5% ² ٣ * $ \x1b[2J \x0c"
+CODES = "N E G RHS RNG BND BL SC UP FX BV ROOT 'MARKER' T1 T2 T3 BUY SELL COST DEMAND LIMIT"
+HEADINGS = "ROWS COLUMNS OBJSENSE OBJNAME MAX PERIODS INDEP BLOCKS SCENARIOS NORMAL ADD NAME ENDATA"
+WORDS = [word for words in (NUMERALS, CODES, HEADINGS) for word in words.split(" ")]
 
 
 def mutated(text, rng):

@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from smps_cases import CORE, CORE3, OPTIMUM, TIME3, optimum, optimum_of, solved, stoch, whole, write
+from smps_cases import CORE, CORE3, OPTIMUM, TIME3, optimum, solved, stoch, whole, write
 
 from decomp import InputError
 from decomp.formats.export import write_mps, write_smps
@@ -129,10 +129,11 @@ def test_first_stage_names_survive(tmp_path):
     assert whole(read_smps(tmp_path / "out")).root.template.shape.variables == ("BUY",)
 
 
-def test_independent_stages_stay_independent(tmp_path):
-    lines = [" RHS DEMAND 10 0.5", " RHS DEMAND 20 0.5", " MORE COST 0.5 0.5", " MORE COST 2 0.5"]
+@pytest.mark.parametrize("prices", [[], [" MORE COST 0.75 0.5", " MORE COST 2 0.5"]])
+def test_independent_stages_stay_independent(tmp_path, prices):
+    lines = [" RHS DEMAND 10 0.5", " RHS DEMAND 20 0.5", *prices]
     share = whole(read_smps(write(tmp_path / "in", CORE3, TIME3, stoch("INDEP", *lines))))
-    check(share, tmp_path, optimum_of(share), scip=False)
+    check(share, tmp_path, OPTIMUM)
     assert isinstance(read_smps(tmp_path / "out").tree, Stagewise)
 
 

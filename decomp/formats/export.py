@@ -131,6 +131,10 @@ class _Core:
                     (-np.inf if row.kind == "L" else rhs, np.inf if row.kind == "G" else rhs)
                 )
                 self.rows.append(name)
+            if not self.random[-1]:
+                # SCIP crashes on a period without a block, so each lists at least one entry.
+                sure = np.full(len(stage.parent), stage.rows[0].rhs)
+                self._number(RHS, self.rows[first_row], sure)
             self.starts.append(
                 line("", self.columns[first_column], self.rows[first_row], "", _period(t))
             )
@@ -163,7 +167,7 @@ def _stoch_lines(stages: list[Stage], random: list[_Random]) -> Iterator[str]:
     if len(stages) > 2 and all(_independent(stages, t, random[t]) for t in later):
         yield "BLOCKS        DISCRETE"
         for t in later:
-            for node in np.flatnonzero(stages[t].parent == 0).tolist() if random[t] else []:
+            for node in np.flatnonzero(stages[t].parent == 0).tolist():
                 yield line("BL", f"BLOCK{t + 1}", _period(t), stages[t].conditional[node])
                 yield from _entry_lines(random[t], node)
     elif later:
@@ -173,9 +177,9 @@ def _stoch_lines(stages: list[Stage], random: list[_Random]) -> Iterator[str]:
 
 
 def _independent(stages: list[Stage], t: int, random: _Random) -> bool:
-    """Whether all parents have the same children, and a block would have entries to list."""
+    """Whether all nodes of the stage before have the same children."""
     counts = np.bincount(stages[t].parent)
-    if (counts != counts[0]).any() or (counts[0] > 1 and not random):
+    if (counts != counts[0]).any():
         return False
     families = np.argsort(stages[t].parent, kind="stable").reshape(len(counts), -1)
     tables = [stages[t].conditional, *(values for _, values in random)]

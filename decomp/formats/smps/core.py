@@ -61,7 +61,7 @@ class Core:
         source = self.source
         sections = source.sections(_ORDER, _REFUSED)
         if sections and not sections[0].name:
-            raise source.malformed(sections[0].lines[0], "a section such as ROWS")
+            raise source.malformed(next(source.lines(sections[0])), "a section such as ROWS")
         objective = None
         for section in sorted(sections, key=lambda section: _ORDER.index(section.name)):
             if not section.name.startswith("OBJ"):
@@ -71,12 +71,14 @@ class Core:
             elif section.name == "COLUMNS":
                 self._columns(section)
             elif section.name == "BOUNDS":
-                for line in section.lines:
+                for line in self.source.lines(section):
                     self._bound(line)
             elif section.name in ("RHS", "RANGES"):
                 self._vector(section, self.rhs if section.name == "RHS" else self.ranges)
             else:
-                words = section.options + [word for _, fields in section.lines for word in fields]
+                words = section.options + [
+                    word for _, fields in self.source.lines(section) for word in fields
+                ]
                 if section.name == "OBJNAME":
                     objective = (section.line, " ".join(words))
                 elif words:
@@ -107,7 +109,7 @@ class Core:
             raise self.source.malformed(line, "a heading alone, or a name, a row and a number")
 
     def _rows(self, section: Section) -> None:
-        for number, fields in section.lines:
+        for number, fields in self.source.lines(section):
             if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
                 raise self.source.malformed((number, fields), "N, L, G or E and a row's name")
             if fields[1] in self.rows:
@@ -118,7 +120,7 @@ class Core:
     def _columns(self, section: Section) -> None:
         source, rows, columns, matrix = self.source, self.rows, self.columns, self.matrix
         marked = False
-        for number, fields in section.lines:
+        for number, fields in self.source.lines(section):
             if len(fields) > 1 and fields[-2] not in rows and _word(fields[-2]) == "MARKER":
                 if _word(fields[-1]) not in ("INTORG", "INTEND"):
                     raise source.error(number, f"the marker {shown(fields[-1])} is not supported")
@@ -151,7 +153,7 @@ class Core:
 
     def _vector(self, section: Section, values: dict[int, float]) -> None:
         source = self.source
-        for number, fields in section.lines:
+        for number, fields in self.source.lines(section):
             named = len(fields) % 2
             if len(fields) < 2:
                 raise source.malformed((number, fields), "a name, then pairs of row and value")

@@ -9,6 +9,8 @@ from decomp.formats.smps.core import BARE_BOUNDS, VALUED_BOUNDS, Core, bounds_of
 from decomp.formats.smps.periods import Periods, looks_ahead
 from decomp.formats.smps.source import LARGEST_COEFFICIENT, Line, Source, is_number, shown
 
+_BOUND_TYPES = frozenset(VALUED_BOUNDS + BARE_BOUNDS)
+
 
 class Entry(NamedTuple):
     """`kind` is matrix (costs included), rhs, range, lower or upper. An unused index is -1."""
@@ -47,7 +49,7 @@ class Entries:
 
     def is_bound(self, fields: list[str]) -> bool:
         """Whether a line starts with a bound type, and not with a column or vector so named."""
-        if fields[0].upper() not in VALUED_BOUNDS + BARE_BOUNDS or len(fields) < 2:
+        if fields[0].upper() not in _BOUND_TYPES or len(fields) < 2:
             return False
         core = self.core
         named = fields[0] in core.columns or fields[0] in core.vectors.values()

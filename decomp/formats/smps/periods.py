@@ -27,7 +27,7 @@ def read_periods(path: Path, core: Core) -> Periods:
     source = Source(path, core.source.fixed)
     lines: dict[str, list[Line]] = {"PERIODS": [], "ROWS": [], "COLUMNS": []}
     for section in source.sections(lines, {}):
-        lines[section.name or "PERIODS"] += section.lines
+        lines[section.name or "PERIODS"] += source.lines(section)
     if not lines["PERIODS"]:
         raise source.error(1, "there are no periods")
     explicit = bool(lines["ROWS"] or lines["COLUMNS"])

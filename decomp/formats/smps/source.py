@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -15,6 +15,7 @@ from decomp.errors import InputError, InputWarning, nearest
 from decomp.formats.text import read_text
 from decomp.model.program import INFINITE
 
+MOST_LINES = 30_000_000
 LONGEST_LINE = 10_000
 LARGEST_COEFFICIENT = 1e15
 
@@ -31,7 +32,7 @@ class Section:
     name: str
     options: list[str]
     line: int
-    lines: list[Line] = field(default_factory=list)
+    body: list[int] = field(default_factory=list)  # the numbers of its lines of data
 
 
 class Source:
@@ -39,8 +40,14 @@ class Source:
 
     def __init__(self, path: Path, fixed: bool = False) -> None:
         self.path, self.fixed = path, fixed
-        self.text = read_text(path)
-        self.failed_at = 0
+        self.failed_at = self._margin = 0
+        text = read_text(path)
+        if text.count("\n") > MOST_LINES:
+            raise self.error(MOST_LINES + 1, f"more lines than the limit of {MOST_LINES:,}")
+        self._texts = text.split("\n")
+        if max(map(len, self._texts)) > LONGEST_LINE:
+            line = next(n for n, text in enumerate(self._texts, 1) if len(text) > LONGEST_LINE)
+            raise self.error(line, f"longer than the limit of {LONGEST_LINE:,} characters")
         self._notes: dict[str, str] = {}
 
     def restart(self, fixed: bool) -> None:
@@ -61,47 +68,53 @@ class Source:
         self._notes.clear()
 
     def sections(self, known: Collection[str], refused: dict[str, str]) -> list[Section]:
-        """The sections up to ENDATA. `refused` says what each unsupported section holds."""
+        """The sections up to ENDATA. `refused` says what each unsupported section holds.
+
+        Data above the first heading make a section without a name.
+        """
         keywords = {*known, *refused, "ENDATA"}
         sections = [Section("", [], 1)]
-        lines = sections[0].lines
+        body = sections[0].body
         margin = None  # the indent of the first heading
         last, ended = 1, False
-        for number, text in enumerate(self.text.split("\n"), 1):
-            if len(text) > LONGEST_LINE:
-                raise self.error(number, f"longer than the limit of {LONGEST_LINE:,} characters")
-            fields = text.split()
-            if not fields:
+        for number, text in enumerate(self._texts, 1):
+            start = text.split(None, 1)
+            if not start:
                 continue
-            first = fields[0]
-            if first[0] == "*" and (margin is None or text.find("*") <= margin or first == "*"):
-                continue
+            first = start[0]
+            if first[0] == "*":
+                if margin is None or text.find("*") <= margin or first == "*":
+                    continue
+                message = f"read {shown(first)} as a name; a comment starts at the left margin"
+                self.note(number, message, "star")
             if ended:
                 self.note(number, "ignored this and all else after ENDATA")
                 break
             last, word = number, first.upper()
-            if "$" in fields:
-                fields = fields[: fields.index("$") or None]
-            if first[0] == "*":
-                message = f"read {shown(first)} as a name; a comment starts at the left margin"
-                self.note(number, message, "star")
-            if word in _TITLES and len(sections) == 1 and (margin is None or not lines):
+            if word in _TITLES and len(sections) == 1 and (margin is None or not body):
                 margin = text.find(first)
-                lines.clear()  # whatever stands above the title is a caption
-            elif word in keywords and _is_heading(fields, text.find(first) <= (margin or 0)):
+                body.clear()  # whatever stands above the title is a caption
+            elif word in keywords and _is_heading(_split(text), text.find(first) <= (margin or 0)):
                 margin = text.find(first) if margin is None else margin
                 if word in refused:
                     raise self.error(number, f"{word} ({refused[word]}) is not supported")
                 if not (ended := word == "ENDATA"):
-                    sections.append(Section(word, fields[1:], number))
-                    lines = sections[-1].lines
+                    sections.append(Section(word, _split(text)[1:], number))
+                    body = sections[-1].body
             else:
-                lines.append((number, _cut(text[margin or 0 :], fields) if self.fixed else fields))
-        if margin is None and not lines:
+                body.append(number)
+        if margin is None and not body:
             raise self.error(1, "the file is empty")
         if not ended:
             self.note(last, "the file ends without ENDATA; check that it is complete")
-        return sections if sections[0].lines else sections[1:]
+        self._margin = margin or 0
+        return sections if sections[0].body else sections[1:]
+
+    def lines(self, section: Section) -> Iterator[Line]:
+        """Split only now: the fields of all lines at once take ten times the file's size."""
+        for number in section.body:
+            text = self._texts[number - 1]
+            yield number, _cut(text[self._margin :], _split(text)) if self.fixed else _split(text)
 
     def malformed(self, line: Line, expected: str) -> InputError:
         return self.error(line[0], f"expected {expected}, but found {shown(' '.join(line[1]))}")
@@ -143,7 +156,7 @@ class Source:
     @cached_property
     def _has_points(self) -> bool:
         """Whether some number would be a thousand times larger if commas marked decimals."""
-        return re.search(rf"\s{_GROUPED % '[.]'}\s", self.text) is not None
+        return any(map(re.compile(rf"\s{_GROUPED % '[.]'}(\s|$)").search, self._texts))
 
 
 class Names(dict[str, int]):
@@ -168,7 +181,8 @@ class Names(dict[str, int]):
     def need(self, name: str, source: Source, line: int) -> int:
         position = self.find(name)
         if position is None:
-            hint = nearest(name[:100], [known[:100] for known in islice(self, 5000)])
+            known = [other[:100] for other in islice(self, 5000) if other.isprintable()]
+            hint = nearest(name[:100], known)
             raise source.error(line, f"there is no {self.kind} {shown(name)}. {hint}")
         return position
 
@@ -181,10 +195,18 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
+def _split(text: str) -> list[str]:
+    """The fields of a line, up to a lone $, which starts a comment."""
+    fields = text.split()
+    return fields[: fields.index("$") or None] if "$" in fields else fields
+
+
 def _is_heading(fields: list[str], at_margin: bool) -> bool:
     """A line that starts with a keyword can still be data, such as `RHS row 5`."""
     if len(fields) == 1 or (len(fields) == 2 and at_margin):
         return True
+    if fields[0].upper() in ("ROWS", "COLUMNS", "PERIODS"):  # a time file's data hold no number
+        return len(fields) == 2 and fields[0].upper() == "PERIODS"
     return not any(is_number(text) or "MARKER" in text.upper() for text in fields[1:])
 
 

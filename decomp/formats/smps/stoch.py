@@ -67,10 +67,10 @@ class Stoch:
         self._scenario_names = Names("earlier scenario")
         for section in source.sections(_DISTRIBUTIONS, _REFUSED):
             if not section.name:
-                raise source.malformed(section.lines[0], "INDEP, BLOCKS or SCENARIOS")
+                raise source.malformed(next(source.lines(section)), "INDEP, BLOCKS or SCENARIOS")
             distribution, mode = self._options(section)
             if section.name == "INDEP":
-                for line in section.lines:
+                for line in self.source.lines(section):
                     self._independent(line, distribution, mode)
             else:
                 self._outcomes(section, mode)
@@ -182,7 +182,7 @@ class Stoch:
     def _outcomes(self, section: Section, mode: str) -> None:
         code, start = ("BL", self._block) if section.name == "BLOCKS" else ("SC", self._scenario)
         outcome = None
-        for line in section.lines:
+        for line in self.source.lines(section):
             fields = line[1]
             if fields[0].upper() == code and not self._is_entry(fields):
                 outcome = start(line)
@@ -243,6 +243,8 @@ class Stoch:
                 raise source.malformed(line, "a bound type, a name, a column and a value")
             given = implied or [source.number(number, rest[0])] * len(numbers)
             pairs = list(zip(numbers, given, strict=True))
+        elif len(fields) == 3:  # the usual line, at a fraction of the cost
+            pairs = [(entries.find(number, fields[0], fields[1]), source.number(number, fields[2]))]
         else:
             extra = len(fields) % 2 == 0
             if len(fields) < 3 or (extra and entries.core.rows.find(fields[-1]) is not None):
