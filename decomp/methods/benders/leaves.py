@@ -98,7 +98,10 @@ class Leaves:
 
     @cached_property
     def _model(self) -> Solver:
-        return self._live(self.lp.relaxed())
+        model = self._live(self.lp.relaxed())
+        if isinstance(model, Highs):  # steepest-edge weights cost more to set up than they save
+            model.configure(simplex_dual_edge_weight_strategy=1)
+        return model
 
     @cached_property
     def _elastic(self) -> Solver:

@@ -1,20 +1,133 @@
-"""Two-stage Benders decomposition in a trust region, after Linderoth and Wright."""
+"""Two-stage Benders decomposition.
+
+It first solves small subsamples, each from the answer to the one before. That brings the first
+stage near its optimum at a fraction of the price, so that few rounds need all the scenarios.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
-from decomp.methods.benders.recourse import Recourse
-from decomp.methods.run import Run
+import numpy as np
+
+from decomp.methods.benders.cuts import FEASIBILITY, Cuts
+from decomp.methods.benders.node import first_reach
+from decomp.methods.benders.recourse import Recourse, Selection
+from decomp.methods.benders.trust_region import Proposal, TrustRegion
+from decomp.methods.evaluation import root_lp
+from decomp.methods.run import Arrays, Policy, Run
 from decomp.model.share import Share
+
+_GROWTH, _SMALLEST = 8, 12  # of the subsamples
+_ROUNDS = 300  # the most for a subsample
+
+
+def cluster_count(states: int) -> int:
+    """More clusters save rounds, above all with many states, but each adds a dense row a round."""
+    return min(4 * states + 16, max(16, 40_000 // max(states, 1)))
 
 
 class TwoStageBenders:
-    def __init__(self, share: Share, run: Run) -> None:
-        self.share, self.run = share, run
+    """The leading rank holds the master. All ranks solve leaves."""
+
+    def __init__(self, share: Share, run: Run, clusters: int | None = None) -> None:
+        self.share, self.run, self.world = share, run, share.world
         self.recourse = Recourse(share, run)
+        self._root, self._reach = root_lp(share), first_reach(share)
+        self._clusters = clusters or cluster_count(len(share.states[1]))
+        self.everything = self.recourse.select(self._clusters)
+        self.master = self._master(self.everything)
+
+    def _master(self, selection: Selection) -> TrustRegion:
+        return TrustRegion(self.share, selection.weights, self.run.solver, self._reach)
 
     def solve(self, rule_out_unbounded: Callable[[], None]) -> None:
-        from decomp.methods.benders.nested import NestedBenders
+        run = self.run
+        x = self._resumed() if run.restored("master") else self._start()
+        run.keepers["master"] = self._arrays
+        while x is not None:
+            value, proposal = self._round(self.master, self.everything, x, run.options.gap, True)
+            run.offer(Policy(value, x))
+            run.prove(proposal.bound)
+            run.step()
+            if proposal.far:
+                rule_out_unbounded()
+            x = proposal.x
 
-        NestedBenders(self.share, self.run).solve(rule_out_unbounded)
+    def _round(
+        self, master: TrustRegion, selection: Selection, x: np.ndarray, gap: float, bounds: bool
+    ) -> tuple[float, Proposal]:
+        """Evaluate `x`, cut, and propose the next point."""
+        value, cuts = self.recourse.cuts(self.recourse.state(x), selection)
+        value += float(self._root.cost @ x) + self._root.offset
+
+        def decide() -> Proposal:
+            master.observe(x, value, cuts)
+            return master.propose(gap, bounds)
+
+        return value, self._decided(decide)
+
+    def _decided(self, decide: Callable[[], Proposal]) -> Proposal:
+        proposal = Proposal(None)
+        if self.world.leads:
+            with self.run.in_master():
+                proposal = decide()
+        proposal = self.world.broadcast(proposal)
+        if proposal.infeasible_at is not None:
+            raise self.run.infeasible(proposal.infeasible_at)
+        return proposal
+
+    def _start(self) -> np.ndarray | None:
+        """Solve the subsamples, and hand their point and feasibility cuts on to the master."""
+        x = first = self._decided(lambda: self.master.propose(0.0)).x
+        sizes = [self.share.scenarios // _GROWTH**k for k in range(9, 0, -1)]
+        fixed = (self._root.lower == self._root.upper).all()
+        before = None
+        for size in (size for size in sizes if size >= _SMALLEST and not fixed):
+            selection = self.recourse.select(self._clusters, size)
+            if x is None or not selection.count:
+                continue
+            master = self._master(selection)
+            _hand_on(before, master)
+            point: np.ndarray | None = x
+            for _ in range(_ROUNDS):
+                assert point is not None
+                gap = max(3 * self.run.options.gap, 1e-5)
+                proposal = self._round(master, selection, point, gap, False)[1]
+                if proposal.far:  # a subsample can be unbounded where the whole is not
+                    return first
+                if (point := proposal.x) is None:
+                    break
+            centre = self.world.broadcast(master.centre if master.best < math.inf else None)
+            if centre is not None:
+                # The next answer should lie nearer to this one than this did to the last.
+                master.radius = master.distance(x) if before and self.world.leads else 0.0
+                x, before = centre, master
+        _hand_on(before, self.master)
+        return x
+
+    def _arrays(self) -> Arrays:
+        master = self.master
+        if not self.world.leads:
+            return {}
+        return master.future.cuts.arrays() | {"radius": np.array(master.radius)}
+
+    def _resumed(self) -> np.ndarray | None:
+        def decide() -> Proposal:
+            saved, policy = self.run.restored("master")[0], self.run.policy
+            self.master.future.add(Cuts.stored(saved))
+            if policy is not None and np.isfinite(saved["radius"]):
+                self.master.start(policy.first_stage, float(saved["radius"]))
+                self.master.best = policy.cost
+            return self.master.propose(self.run.options.gap)
+
+        proposal = self._decided(decide)
+        self.run.prove(proposal.bound)
+        return proposal.x
+
+
+def _hand_on(earlier: TrustRegion | None, later: TrustRegion) -> None:
+    if earlier is not None and earlier.centre is not None:
+        later.start(earlier.centre, earlier.radius / 3)
+        later.future.add(earlier.future.cuts[earlier.future.cuts.target == FEASIBILITY])

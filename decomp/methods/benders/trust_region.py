@@ -1,0 +1,129 @@
+"""The master of two-stage Benders, kept within a box around the best point so far.
+
+The rules for moving and resizing the box are those of Linderoth and Wright (2003). The box only
+chooses where to look next. Bounds come from a second model with the same cuts and no box.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from decomp.methods.benders.cuts import Cuts, Future
+from decomp.methods.benders.node import NodeModel
+from decomp.model.share import Share
+from decomp.solvers import Factory, Status
+
+_PATIENCE = 15  # rounds that a cut may be slack before it is dropped
+
+
+@dataclass
+class Proposal:
+    """The next point, or None when the cuts can show nothing better. `far` hints at no optimum."""
+
+    x: np.ndarray | None
+    bound: float = -math.inf
+    far: bool = False
+    infeasible_at: str | None = None
+
+
+class TrustRegion:
+    def __init__(self, share: Share, weights: np.ndarray, solver: Factory, reach: float) -> None:
+        self.future = Future(weights, len(share.states[1]))
+        self._boxed, self._free = (
+            NodeModel(share, 0, share.root, self.future, solver, lambda: "the master problem")
+            for _ in range(2)
+        )
+        self._root, self._reach = share.name(0, 0), reach
+        self._columns = self._boxed.wiring.columns
+        self.centre: np.ndarray | None = None
+        self.radius = math.inf
+        self.best = math.inf  # at the centre
+        self._predicted = -math.inf
+        self._setbacks = 0
+        self._learned = True
+
+    def start(self, centre: np.ndarray, radius: float | None = None) -> None:
+        self.centre = centre
+        self.radius = radius or max(1.0, 0.1 * np.abs(centre[self._columns]).max(initial=0.0))
+
+    def distance(self, x: np.ndarray) -> float:
+        assert self.centre is not None
+        return float(np.abs(x - self.centre)[self._columns].max(initial=0.0))
+
+    def _state(self, x: np.ndarray) -> np.ndarray:
+        return self._boxed.wiring.outgoing(x, np.empty(0))
+
+    def observe(self, x: np.ndarray, value: float, cuts: Cuts) -> None:
+        """Take the total cost at `x`, which is inf if it is infeasible, and its cuts."""
+        self._learned = self.future.improve(cuts, self._state(x)) > 0 or value < self.best
+        if value == math.inf:
+            return
+        promised = self.best - self._predicted
+        if self.best == math.inf:
+            self.start(x, None if self.centre is None else self.radius)
+            self.best = value
+        elif value < self.best - 1e-4 * promised:
+            if self.distance(x) > 0.99 * self.radius and value <= self.best - promised / 2:
+                self.radius *= 2
+            self.centre, self.best, self._setbacks = x, value, 0
+            # Only now, so that the model never gets worse between two moves of the centre.
+            self.future.forget(_PATIENCE)
+        else:
+            loss = (value - self.best) / promised
+            self._setbacks += loss > 0
+            if loss > 3 or (loss > 1 and self._setbacks >= 3):
+                self.radius = min(self.radius, self.distance(x) or self.radius) / min(loss, 4)
+                self._setbacks = 0
+        assert self.centre is not None
+        self.future.age(self._state(x), self._state(self.centre))
+
+    def bound(self) -> float:
+        proven = self.future.covered.all() and self._free.model.solve() is Status.OPTIMAL
+        return self._free.model.bound if proven else -math.inf
+
+    def propose(self, gap: float, with_bound: bool = True) -> Proposal:
+        if self.best == math.inf:
+            return self._towards_feasible()
+        enough = max(max(gap, 1e-10) * abs(self.best), 1e-9)
+        bound = self.bound() if with_bound else None
+        while self.radius < 1e15:
+            if bound is not None and self.best - bound <= enough:
+                break
+            step = self._within_box()
+            gain = 0.0 if step is None else self.best - self._predicted
+            if bound is None and gain <= enough:
+                bound = self.bound()
+            elif gain > enough / 2:
+                far = self.radius > 1e3 * self._reach
+                known = -math.inf if bound is None else bound
+                return Proposal(step if self._learned else None, known, far)
+            else:
+                self.radius *= 2
+        return Proposal(None, self.bound() if bound is None else bound, self.radius >= 1e15)
+
+    def _within_box(self) -> np.ndarray | None:
+        assert self.centre is not None
+        master, columns = self._boxed, self._columns
+        lower = np.maximum(master.own.lower[columns], self.centre[columns] - self.radius)
+        upper = np.minimum(master.own.upper[columns], self.centre[columns] + self.radius)
+        master.model.set_bounds(columns, lower, upper)
+        if master.model.solve() is not Status.OPTIMAL:
+            return None
+        answer = master.answer(master.model)
+        self._predicted = answer.value
+        return answer.x
+
+    def _towards_feasible(self) -> Proposal:
+        """No point has been feasible yet. Stay near the start, if there is one and the cuts allow."""
+        for _ in range(0 if self.centre is None else 4):
+            if (step := self._within_box()) is not None:
+                return Proposal(step if self._learned else None)
+            self.radius *= 4
+        answer = self._free.solve(self._reach)
+        if not answer.feasible:
+            return Proposal(None, infeasible_at=answer.origin or self._root)
+        bound = answer.value if answer.proven else -math.inf
+        return Proposal(answer.x if self._learned else None, bound)
