@@ -1,0 +1,105 @@
+"""A plan as tables and a picture, for the people who run the shop."""
+
+from collections import defaultdict
+from typing import Any
+
+import decomp
+from scenarios.dynamic_cells.check import Audit
+from scenarios.dynamic_cells.plan import Plan, Step
+from scenarios.dynamic_cells.shop import Layout, Shop
+
+_MOST_ROWS = 120  # past this, lots are shown for the first period and the likeliest scenario only
+
+
+def cell_contents(layout: Layout, cell: int) -> str:
+    held = [(kind, count) for (kind, where), count in layout.items() if where == cell]
+    return ", ".join(kind if count == 1 else f"{count} × {kind}" for kind, count in held) or "empty"
+
+
+def first_layout(shop: Shop, layout: Layout) -> decomp.Table:
+    rows = [[str(cell), cell_contents(layout, cell)] for cell in shop.cell_numbers]
+    return decomp.Table("Cells to set up for period 1", ["cell", "machines"], rows)
+
+
+def exhibits(shop: Shop, plan: Plan, audit: Audit) -> list[Any]:
+    told = _histories(shop, plan)
+    likeliest = _likeliest(plan)
+    costs = [[kind, cost] for kind, cost in (*audit.costs.items(), ("total", audit.cost))]
+    placing = [step for step in plan if step.period < len(shop.periods)]
+    placing, scope = _shortened(placing, likeliest, 1)
+    cells = [
+        [step.period + 1, told[step.name] or "-", step.probability]
+        + [cell_contents(step.layout, cell) for cell in shop.cell_numbers]
+        for step in placing
+    ]
+    headings = ["period", "after", "probability", *(f"cell {cell}" for cell in shop.cell_numbers)]
+    bars = [
+        (f"cell {cell}", step.period, step.period + 1, cell_contents(step.layout, cell))
+        for cell in shop.cell_numbers
+        for step in likeliest[:-1]
+    ]
+    return [
+        decomp.Table("Expected cost, as checked", ["kind", "cost"], costs),
+        decomp.Table(f"Cells, by the demand seen before the period{scope}", headings, cells),
+        decomp.Timeline(
+            f"Cells by period if demand is {told[likeliest[-1].name]}", "periods", bars
+        ),
+        _lots(shop, plan, audit, told, likeliest),
+    ]
+
+
+def _lots(
+    shop: Shop, plan: Plan, audit: Audit, told: dict[str, str], likeliest: list[Step]
+) -> decomp.Table:
+    steps, scope = _shortened([step for step in plan if step.period], likeliest, len(shop.parts))
+    rows = [
+        [
+            step.period,
+            told[step.name],
+            name,
+            *(round(x[name], 1) for x in (step.demand, step.made, step.ordered)),
+            round(audit.stock[step.name][name], 1),
+            " → ".join(f"{kind} ({cell})" for kind, cell in step.routes.get(name, ())),
+        ]
+        for step in steps
+        for name in shop.parts
+    ]
+    headings = ["period", "outcomes", "part", "demand", "made", "ordered", "stock", "route (cell)"]
+    return decomp.Table(f"Lots and routes; negative stock is owed{scope}", headings, rows)
+
+
+def _shortened(steps: list[Step], likeliest: list[Step], rows_each: int) -> tuple[list[Step], str]:
+    if len(steps) * rows_each <= _MOST_ROWS:
+        return steps, ""
+    path = {step.name for step in likeliest}
+    early = sum(step.period == 1 for step in steps) * rows_each <= _MOST_ROWS
+    kept = [step for step in steps if step.name in path or (early and step.period == 1)]
+    return kept, f" ({len(kept)} of {len(steps)} nodes)"
+
+
+def _histories(shop: Shop, plan: Plan) -> dict[str, str]:
+    """The outcomes that lead to each step, as in "low, high". A drawn demand has a number."""
+    told: dict[str, str] = {}
+    draws: dict[str, int] = defaultdict(int)
+    for step in plan:
+        if step.parent is None:
+            told[step.name] = ""
+            continue
+        draws[step.parent] += 1
+        names = [
+            outcome.name or "as given"
+            for outcome in shop.periods[step.period - 1]
+            if outcome.listed
+            and all(abs(outcome.demand[i] - step.demand[i]) < 1e-6 for i in shop.parts)
+        ]
+        name = " or ".join(names) or f"draw {draws[step.parent]}"
+        told[step.name] = f"{told[step.parent]}, {name}" if step.period > 1 else name
+    return told
+
+
+def _likeliest(plan: Plan) -> list[Step]:
+    steps = {step.name: step for step in plan}
+    path = [max(plan, key=lambda step: (step.period, step.probability))]
+    while (parent := path[-1].parent) is not None:
+        path.append(steps[parent])
+    return path[::-1]
