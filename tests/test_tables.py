@@ -182,3 +182,8 @@ def test_damaged_files_end_in_rows_or_an_input_error(save, recwarn):
         except InputError:
             outcomes.add(InputError)
     assert outcomes == {list, InputError}
+
+
+def test_a_column_of_amounts_is_not_mistaken_for_text(save):
+    sheet = read_sheet(save("name,a,b,c\ns1,$5,5 kg,n/a\ns2,$6,6 kg,7\n"))
+    assert list(filter(sheet.has_numbers, sheet.columns)) == ["a", "b", "c"]

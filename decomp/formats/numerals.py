@@ -13,6 +13,7 @@ _PATTERNS = {
     )
     for mark, group in (".,", ",.")
 }
+_UNIT = re.compile(r"\s?[$€£¥₹]\s?|\s[^\W\d]{1,3}$")
 _NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\-{mark}]") for mark in ".,"}
 
 
@@ -33,6 +34,11 @@ def parse(text: str, mark: str) -> float | None:
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
     return parse(text, ".") is not None or parse(text, ",") is not None
+
+
+def is_amount(text: str) -> bool:
+    """Whether `text` is a number, perhaps with a currency sign or a short unit."""
+    return is_number(_UNIT.sub("", text))
 
 
 def parse_plain(cells: Sequence[str], mark: str) -> list[float | None] | None:

@@ -40,8 +40,11 @@ class Sheet:
         return found[0] if found else None
 
     def has_numbers(self, heading: str) -> bool:
-        """Whether any cell is a number, so that one typing error cannot make a column text."""
-        return any(map(numerals.is_number, self.columns[heading]))
+        """Whether any cell is a number or an amount like $5 or 5 kg.
+
+        So neither a typing error nor a unit can turn a column of numbers into text unnoticed.
+        """
+        return any(map(numerals.is_amount, self.columns[heading]))
 
     def error(self, index: int, heading: str, message: str) -> InputError:
         """An error that names the file, the row and the column of a cell."""
