@@ -1,0 +1,72 @@
+"""`saa` and `bounds`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from decomp.api.job import started
+from decomp.api.loading import Source
+from decomp.api.result import Result
+from decomp.bounding import measures
+from decomp.bounding.chain import Chain
+from decomp.bounding.options import BoundsOptions, SaaOptions
+from decomp.bounding.saa import Saa
+from decomp.errors import InputError
+from decomp.model.expected import expected_value_problem
+from decomp.model.fingerprint import fingerprint
+from decomp.model.growth import grow
+from decomp.model.problem import Problem
+from decomp.report.sizes import account
+
+_LINEAR_GAP = 1e-7  # EVPI and VSS are small differences of large values
+
+
+def saa(problem: Problem | Source, **options: Any) -> Result:
+    """A first stage, and limits that hold the optimum with a stated confidence. Collective.
+
+    The keywords are the flags of `decomp saa`.
+    """
+    checked = SaaOptions.of(options)
+    if checked.target_gap is not None:  # the solves' own gaps are part of the one to reach
+        checked = checked.but(gap=min(checked.gap, checked.target_gap / 10))
+    with started("saa", checked) as job:
+        problem = job.prepared(problem)
+        procedure = Saa(problem, checked, job.run)
+        job.begin(procedure.answer, procedure.fingerprint)
+        procedure.work()
+        job.run.checkpoint()
+        result = job.result(procedure.answer())
+        job.describe(problem, result)
+        return job.finish(result)
+
+
+def bounds(problem: Problem | Source, **options: Any) -> Result:
+    """WS, EV, EEV, EVPI, VSS, SPEV, EVRS, EPEV and group bounds of a finite tree. Collective.
+
+    The keywords are the flags of `decomp bounds`.
+    """
+    checked = BoundsOptions.of(options)
+    with started("bounds", checked) as job:
+        problem, run = job.prepared(problem), job.run
+        tree, compiler = job.finite(problem.tree), problem.compiler()
+        share = grow(tree, compiler, job.world)
+        run.sense = share.sense
+        if not share.integer_stages and options.get("gap") is None:
+            job.options = run.options = checked.but(gap=_LINEAR_GAP)
+        chain, notes = Chain(share, checked, run), []
+        for line in account(share):
+            run.note(line)
+        try:
+            chain.mean_problem = expected_value_problem(
+                tree, compiler, lambda: chain.scenarios.share
+            )
+        except InputError as error:
+            notes.append(f"There is no expected-value problem: {error}.")
+        job.begin(
+            lambda: measures.answer(chain, None, notes),
+            lambda: (fingerprint(share), chain.reference, chain.sizes, checked.seed),
+        )
+        keys = measures.answer(chain, chain.work(), notes)
+        run.status = keys["status"]
+        run.checkpoint()
+        return job.finish(job.result(keys))

@@ -1,0 +1,261 @@
+"""The bounds of a finite tree: WS <= SPEV <= group bounds <= RP <= EPEV <= EVRS, and EV and EEV."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from decomp.bounding.groups import Groups, Solutions, solve_groups
+from decomp.bounding.options import BoundsOptions
+from decomp.bounding.pricing import OUT_OF_TIME, Pricing, Value
+from decomp.bounding.tasks import Task, Tasks, distinct, ending, solved
+from decomp.errors import InputError, nearest
+from decomp.methods import dispatch
+from decomp.methods.run import Run, relative_gap
+from decomp.model.forests import Scenarios
+from decomp.model.gathering import whole
+from decomp.model.share import Share
+from decomp.parallel import Stop
+
+_NUMBERS_A_TASK = 1_000_000
+
+
+@dataclass
+class Step:
+    """Group subproblems that cover all scenarios, with each one's weight in their bound."""
+
+    groups: Groups
+    weights: np.ndarray
+    tasks: dict[str, Task]
+    each: int  # groups in a task
+
+
+class Chain:
+    """Making one and `work` are collective. The values can be asked for at any time."""
+
+    def __init__(self, share: Share, options: BoundsOptions, run: Run) -> None:
+        if share.stages == 1:
+            raise InputError("the problem has one stage, so nothing to bound. Use `decomp solve`.")
+        self.share, self.run, self.tasks = share, run, Tasks(run)
+        tree = whole(share, everywhere=True)
+        assert tree is not None
+        self.scenarios = scenarios = Scenarios(tree)
+        self.reference = _reference(scenarios, options.reference)
+        # Unlike scenarios make the better groups, and neighbours in a tree are alike.
+        order = np.random.default_rng(options.seed).permutation(len(scenarios))
+        self._others = order[order != self.reference]
+        largest = max(1, min(options.group_size, len(self._others)))
+        self.sizes = [2**k for k in range(largest.bit_length()) if 2**k < largest] + [largest]
+        everyone, ones = np.arange(len(scenarios)), np.ones(len(scenarios))
+        self._alone = self._step("ws", Groups(everyone, everyone, ones), scenarios.probability)
+        own = Groups(np.zeros(1, int), np.array([self.reference]), np.ones(1))
+        self._own = self._step("reference", own, np.ones(1), keep=True)
+        self._steps = [self._grouped(size) for size in self.sizes if len(self._others)]
+        self._pricing = Pricing(scenarios, self.tasks)
+        self._epev = Value()
+        self._rp: Run | None = None
+        self.mean_problem: Share | None = None
+
+    def _grouped(self, size: int) -> Step:
+        """Each group is the reference with its own probability, and others that share the rest.
+
+        Groups stay within those of the largest size, so that each step merges the one before.
+        """
+        others, p = self._others, self.scenarios.probability
+        place = np.arange(len(others))
+        group = np.cumsum(place % self.sizes[-1] % size == 0) - 1
+        masses, rest = np.bincount(group, p[others]), p[others].sum()
+        group = np.r_[np.arange(len(masses)), group]
+        members = np.r_[np.full(len(masses), self.reference), others]
+        weights = np.r_[np.full(len(masses), p[self.reference]), rest * p[others]]
+        weights[len(masses) :] /= masses[group[len(masses) :]]
+        order = np.argsort(group, kind="stable")
+        groups = Groups(group[order], members[order], weights[order])
+        return self._step(f"groups/{size}", groups, masses / rest, keep=size == 1)
+
+    def _step(self, name: str, groups: Groups, weights: np.ndarray, keep: bool = False) -> Step:
+        tree, count = self.scenarios.share, len(groups)
+        numbers = sum(max(len(g.template.base) for g in level.groups) for level in tree.levels)
+        size = len(groups.members) // count
+        each = min(max(count // 64, 32 // size), _NUMBERS_A_TASK // (numbers * size), 2000)
+        each = max(1, count // 1000 if tree.integer_stages else each)
+
+        def task(start: int, run: Run, fair: float) -> np.ndarray:
+            return solve_groups(self.scenarios, groups.part(start, start + each), keep, run, fair)
+
+        tasks: dict[str, Task] = {f"{name}/{k}": partial(task, k) for k in range(0, count, each)}
+        return Step(groups, weights, tasks, each)
+
+    def work(self) -> str | None:
+        """The reason for ending early, if there is one."""
+        self.tasks.keep()
+        reason = self.run.world.until_stopped(self._all)
+        if reason == "infeasible" and self._rp is None:  # the whole problem can name the node
+            self.run.world.until_stopped(lambda: self._optimum(1.0))
+        return reason
+
+    def _all(self) -> None:
+        begun = bool(self.run.restored("answer"))
+        if begun:  # its state must be taken up before another checkpoint replaces it
+            self._optimum(0.6)
+        in_time = self._bounds(spared=0 if begun else 6)
+        if not begun and relative_gap(self.rp().upper, self.rp().lower) > self.run.options.gap:
+            self._optimum(1.0 if in_time else 0.75)
+        if not in_time:
+            self._bounds(spared=0)
+
+    def _bounds(self, spared: float) -> bool:
+        """Each piece takes its weight's share of the time left. `spared` is the optimum's."""
+        tasks, pricing = self.tasks, self._pricing
+
+        def decisions(deadline: float) -> bool:
+            first = {} if self.mean_problem is None else {"ev": self._solve_mean}
+            return tasks.do("EV", {**first, **self._own.tasks}, deadline)
+
+        def prices(deadline: float) -> bool:
+            found = [self.ev().first_stage, *self._solutions(self._own).first_stages]
+            return pricing.price("EEV and EVRS", [x for x in found if x is not None], deadline)
+
+        def search(deadline: float) -> bool:
+            found = [self._solutions(step) for step in (self._own, *self._steps[:1])]
+            self._epev.ending = OUT_OF_TIME
+            pricing.search(
+                distinct(np.vstack([s.first_stages for s in found])), self._epev, deadline
+            )
+            return self._epev.ending != OUT_OF_TIME
+
+        steps = [
+            partial(tasks.do, "pairs" if size == 1 else f"groups of {size}", step.tasks)
+            for size, step in zip(self.sizes, self._steps, strict=False)
+        ]
+        pieces = [(1, decisions), (3, partial(tasks.do, "WS", self._alone.tasks)), (2, prices)]
+        pieces += [(4, step) for step in steps[:1]] + [(3, search)] + [(3, s) for s in steps[1:]]
+        left, in_time = spared + sum(weight for weight, _ in pieces), True
+        for weight, piece in pieces:
+            in_time &= piece(tasks.deadline(weight / left))
+            left -= weight
+        return in_time
+
+    def _solve_mean(self, run: Run, fair: float) -> np.ndarray:
+        assert self.mean_problem is not None
+        found = solved(self.mean_problem, run, fair, True, method="ef", max_iterations=None)
+        lower = math.inf if found.status == "infeasible" else found.bound
+        upper = -math.inf if found.status == "unbounded" else found.objective
+        return np.r_[lower, upper, ending(found), found.policy.first_stage if found.policy else []]
+
+    def _optimum(self, share: float) -> None:
+        """By the chosen method on all ranks, which logs and checkpoints as in `solve`."""
+        run = self.run
+        self._rp = inner = run.inner(max_iterations=run.options.max_iterations)
+        inner.deadline, inner.began = self.tasks.deadline(share), run.began
+        inner.loud, inner.history, inner.on_report = run.loud, run.history, run.on_report
+        inner.keeper, inner.keepers = run.keeper, run.keepers
+        inner.keep_answer(self.share)
+        if inner.closed:
+            inner.status = "optimal"
+            return
+        dispatch.optimise(self.share, inner)
+        run.culprit = inner.culprit
+        if inner.status in ("infeasible", "unbounded", "interrupted"):
+            raise Stop(inner.status)
+
+    def _solutions(self, step: Step) -> Solutions:
+        """As far as they are known."""
+        count, width = len(step.groups), len(self.share.root.template.shape.variables)
+        lower, upper, worst = np.full(count, -math.inf), np.full(count, math.inf), 0
+        first_stages = [np.empty((0, width))]
+        for k, name in enumerate(step.tasks):
+            if name not in self.tasks.done:
+                worst = OUT_OF_TIME
+                continue
+            found, at = (
+                Solutions.of(self.tasks.done[name]),
+                slice(k * step.each, (k + 1) * step.each),
+            )
+            lower[at], upper[at], worst = found.lower, found.upper, max(worst, found.ending)
+            first_stages.append(found.first_stages)
+        return Solutions(lower, upper, worst, np.vstack(first_stages))
+
+    def rising(self) -> list[Value]:
+        """WS, then the bound of each group size.
+
+        A group is worth at least the smaller groups that it merges, which stand in for a solve
+        that was cut short or never began.
+        """
+        found, p = self._solutions(self._alone), self.scenarios.probability
+        values = [Value(p @ found.lower, _mean(p, found.upper), found.ending)]
+        if not self._steps:
+            return values * 2
+        others = self._others
+        rest = p[others].sum()
+        known = p[self.reference] * found.lower[self.reference] + rest * found.lower[others]
+        for step in self._steps:
+            found = self._solutions(step)
+            group = step.groups.group[step.groups.members != self.reference]
+            merged = np.bincount(group, p[others] * known) / np.bincount(group, p[others])
+            lower = np.maximum(found.lower, merged)
+            bound = max(step.weights @ lower, values[-1].lower)
+            values.append(Value(bound, _mean(step.weights, found.upper), found.ending))
+            known = lower[group]
+        return values
+
+    def ev(self) -> Value:
+        if (found := self.tasks.done.get("ev")) is None:
+            return Value() if self.mean_problem else Value(ending=0)
+        decision = found[3:] if math.isfinite(found[1]) else None
+        return Value(found[0], found[1], int(found[2]), decision)
+
+    def eev(self) -> Value:
+        ev = self.ev()
+        return self._priced(ev.first_stage, ev.ending)
+
+    def evrs(self) -> Value:
+        own = self._solutions(self._own)
+        return self._priced(next(iter(own.first_stages), None), own.ending)
+
+    def _priced(self, x: np.ndarray | None, solve_ending: int) -> Value:
+        value = Value(ending=0) if x is None else self._pricing.value(x)
+        value.ending = max(value.ending, solve_ending)
+        return value
+
+    def epev(self) -> Value:
+        found = [self._solutions(step) for step in (self._own, *self._steps[:1])]
+        best = min(self._epev, self.evrs(), key=lambda value: value.upper)
+        worst = max(self._epev.ending, *(each.ending for each in found))
+        lower = self._epev.lower if any(len(each.first_stages) for each in found) else -math.inf
+        return Value(lower, best.upper, worst, best.first_stage)
+
+    def rp(self) -> Value:
+        """From the best that anything has found."""
+        run, own = self._rp, Value()
+        if run is not None:
+            cut_short = ending(run) if run.status not in (None, "interrupted") else OUT_OF_TIME
+            decision = run.policy.first_stage if run.policy else None
+            own = Value(run.bound, run.objective, cut_short, decision)
+        best = min(own, self.epev(), self.eev(), key=lambda value: value.upper)
+        lower = min(max(own.lower, self.rising()[-1].lower), best.upper)
+        closed = relative_gap(best.upper, lower) <= self.run.options.gap
+        return Value(lower, best.upper, 0 if closed else own.ending, best.first_stage)
+
+
+def _mean(weights: np.ndarray, uppers: np.ndarray) -> float:
+    return math.inf if (uppers == math.inf).any() else float(weights @ uppers)
+
+
+def _reference(scenarios: Scenarios, given: int | str | None) -> int:
+    """The scenario with this name or number, or else the first of the most probable."""
+    if given is None:
+        return int(np.argmax(scenarios.probability >= scenarios.probability.max() * (1 - 1e-9)))
+    count = len(scenarios)
+    names = [scenarios.name(k) for k in range(count)] if isinstance(given, str) else []
+    if given in names:
+        return names.index(str(given))
+    if str(given).isdecimal() and len(str(given)) < 18 and int(given) < count:
+        return int(given)
+    raise InputError(
+        f"--reference {given}: give a scenario's number, from 0 to {count - 1}, or the name of its "
+        f"last node. {nearest(given, names[:5000]) if names else ''}".rstrip()
+    )

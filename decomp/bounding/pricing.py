@@ -1,0 +1,200 @@
+"""What first-stage decisions cost on a whole tree, and which of many costs least.
+
+Given the first stage, the subtrees below the root's children are separate problems. Each pricing
+also yields a cut on the linear relaxation, which rules out other decisions without pricing them.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from decomp.bounding.tasks import ENDINGS, Task, Tasks, ending, label, solved
+from decomp.methods.benders.feasibility import elastic
+from decomp.methods.benders.recourse import Recourse
+from decomp.methods.ef import cost_scale
+from decomp.methods.evaluation import root_lp, scenario_costs
+from decomp.methods.run import NOISE, Run
+from decomp.model.extensive import extensive_form
+from decomp.model.forests import Scenarios
+from decomp.model.share import Share
+from decomp.model.transforms import pinned
+from decomp.parallel import Stop
+from decomp.solvers import Status
+
+# A part's result. The cut is on its cost or, where it is BARRING, on its violation.
+_LOWER, _UPPER, _ENDING, _BARRING, _CUT, _SLOPE = range(6)
+_CLUSTERS = 16
+_LARGEST_RELAXATION = 1_000_000  # matrix entries
+OUT_OF_TIME = ENDINGS.index("time_limit")
+
+
+@dataclass
+class Value:
+    """A value from both sides, with the position in `ENDINGS` of what cut it short."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    ending: int = OUT_OF_TIME
+    first_stage: np.ndarray | None = None
+
+
+class Pricing:
+    def __init__(self, scenarios: Scenarios, tasks: Tasks) -> None:
+        self._scenarios, self._tasks = scenarios, tasks
+        share = scenarios.share
+        self._integer = bool(share.integer_stages - {0})
+        size = min(max(len(scenarios) // _CLUSTERS, 100), 5000)
+        if share.stages > 2:
+            size = 1 if self._integer else min(size, 200)
+        elif self._integer:
+            size = min(1 + len(scenarios) // _CLUSTERS, 50)
+        child = scenarios.nodes[:, 1]
+        starts = np.unique(np.searchsorted(child, child[::size]))
+        self._parts = np.split(np.arange(len(scenarios)), starts[1:])
+
+    def _tasks_of(self, x: np.ndarray, pace: float) -> dict[str, Task]:
+        name = f"price/{label(x)}"
+        return {
+            f"{name}/{k}": partial(self._price, part, x, pace) for k, part in enumerate(self._parts)
+        }
+
+    def price(
+        self, title: str, decisions: list[np.ndarray], deadline: float, pace: float = 1.0
+    ) -> bool:
+        """Collective. Integer solves are cut short to finish in `pace` of the time."""
+        tasks = {name: task for x in decisions for name, task in self._tasks_of(x, pace).items()}
+        return self._tasks.do(title, tasks, deadline)
+
+    def _table(self, x: np.ndarray) -> np.ndarray:
+        done = self._tasks.done
+        rows = [done[name] for name in self._tasks_of(x, 1.0) if name in done]
+        return np.array(rows).reshape(len(rows), _SLOPE + len(x))
+
+    def value(self, x: np.ndarray | None) -> Value:
+        """As far as it has been priced."""
+        if x is None:
+            return Value()
+        table = self._table(x)
+        if (table[:, _LOWER] == math.inf).any():
+            return Value(math.inf, math.inf, 0, x)
+        if len(table) < len(self._parts):
+            return Value()
+        upper = math.inf if (table[:, _UPPER] == math.inf).any() else table[:, _UPPER].sum()
+        return Value(table[:, _LOWER].sum(), upper, int(table[:, _ENDING].max()), x)
+
+    def search(self, candidates: np.ndarray, best: Value, deadline: float) -> None:
+        """Bring `best` down to the cheapest candidate, pricing the most promising first.
+
+        Collective. `best` is valid at any moment.
+        """
+        clusters = min(len(self._parts), _CLUSTERS, max(1, 4_000_000 // max(1, len(candidates))))
+        floors = np.full((len(candidates), clusters), -math.inf)
+        priced, worst, least = 0, 0, math.inf
+        while len(candidates):
+            batch = np.argsort(floors.sum(axis=1), kind="stable")[: 1 + priced // 8]
+            pace = len(batch) / min(len(candidates), 4 * len(batch))
+            in_time = self.price("EPEV", list(candidates[batch]), deadline, pace)
+            alive = np.ones(len(candidates), bool)
+            for k in batch:
+                x = candidates[k]
+                value, alive[k] = self.value(x), False
+                worst, least = max(worst, value.ending), min(least, value.lower)
+                if value.upper < best.upper:
+                    best.upper, best.first_stage = value.upper, x
+                alive &= ~self._cut(self._table(x), candidates - x, floors)
+            if not in_time:
+                return
+            noise = 1e-9 * abs(best.upper) if math.isfinite(best.upper) else 0.0
+            alive &= floors.sum(axis=1) < best.upper - noise
+            candidates, floors, priced = candidates[alive], floors[alive], priced + len(batch)
+        best.lower, best.ending = min(least, best.upper), worst
+
+    def _cut(self, table: np.ndarray, steps: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Raise the floors by one decision's cuts, and mark the steps that are infeasible."""
+        barred, barring = np.zeros(len(steps), bool), table[:, _BARRING] > 0
+        for row in table[barring]:
+            terms = 1 + abs(row[_CUT]) + np.abs(steps) @ np.abs(row[_SLOPE:])
+            barred |= row[_CUT] + steps @ row[_SLOPE:] > 10 * NOISE * terms
+        clusters = floors.shape[1]
+        for c in range(clusters if len(table) == len(self._parts) else 0):
+            if not barring[c::clusters].any():
+                cut = table[c::clusters, _CUT:].sum(axis=0)
+                floors[:, c] = np.maximum(floors[:, c], cut[0] + steps @ cut[1:])
+        return barred
+
+    def _price(
+        self, part: np.ndarray, x: np.ndarray, pace: float, run: Run, fair: float
+    ) -> np.ndarray:
+        """A task. Its costs are weighted by the part's probability."""
+        end = time.monotonic() + pace * fair
+        weights = self._scenarios.probability[part]
+        mass = weights.sum()
+        share = self._scenarios.subtree(part, weights / mass)
+        recourse = Recourse(share, run) if share.stages == 2 else None
+        barring, cut, slope = _cut_by_leaves(recourse, x) if recourse else _cut_whole(share, x, run)
+        if barring:
+            return np.r_[math.inf, math.inf, 0, 1, cut, slope]
+        lower, upper, cut_short = cut, cut, 0
+        if recourse and recourse.integer and self._scenarios.share.stages == 2:
+            costs, weights = scenario_costs(recourse, x), share.levels[1].probability
+            run.check()
+            lower, upper = (
+                math.inf if (side == math.inf).any() else weights @ side
+                for side in (costs.lower, costs.upper)
+            )
+        elif self._integer or cut == -math.inf:
+            seconds = end - time.monotonic()
+            found = solved(pinned(share, x), run, seconds, True, method="auto", max_iterations=None)
+            lower = math.inf if found.status == "infeasible" else max(cut, found.bound)
+            upper = -math.inf if found.status == "unbounded" else found.objective
+            cut_short = ending(found)
+        return np.r_[mass * min(lower, upper), mass * upper, cut_short, 0, mass * cut, mass * slope]
+
+
+Cut = tuple[bool, float, np.ndarray]  # whether it is on the violation, its value and its slope
+
+
+def _cut_by_leaves(recourse: Recourse, x: np.ndarray) -> Cut:
+    root, wiring, state = root_lp(recourse.share), recourse.wiring, recourse.state(x)
+    value, slope = float(root.cost @ x) + root.offset, np.zeros(len(state))
+    for leaves, rows, links, found in recourse.solved(state):
+        if not found.feasible.all():
+            i = np.where(found.feasible, -np.inf, found.value).argmax()
+            slope, barred = np.zeros(len(state)), np.zeros(len(x))
+            slope[links] = found.slope[i]
+            barred[wiring.columns] = slope[wiring.outputs]
+            return True, found.value[i], barred
+        weights = recourse.level.probability[leaves.group.nodes[rows]]
+        value += weights @ found.value
+        slope[links] += weights @ found.slope
+    total = root.cost.copy()
+    total[wiring.columns] += slope[wiring.outputs]
+    return False, value, total
+
+
+def _cut_whole(share: Share, x: np.ndarray, run: Run) -> Cut:
+    """From the extensive form, whose fixed root has the slope as its reduced costs."""
+    none = (False, -math.inf, np.zeros(len(x)))
+    if share.sizes["entries"] > _LARGEST_RELAXATION:
+        return none
+    lp = extensive_form(pinned(share, x)).relaxed()
+    scale = cost_scale(lp, share.scenarios)
+    lp.cost, lp.offset = lp.cost * scale, lp.offset * scale
+    model = run.solver(lp)
+    status = model.solve(run.limits())
+    if status is Status.OPTIMAL:
+        return False, model.objective / scale, model.reduced_costs()[: len(x)] / scale
+    if status is Status.INFEASIBLE:
+        model = run.solver(elastic(lp))
+        status = model.solve(run.limits())
+        if status is Status.OPTIMAL:
+            return True, model.objective, model.reduced_costs()[: len(x)]
+    if status is Status.STOPPED:
+        run.check()
+        raise Stop("time_limit")
+    return none

@@ -1,0 +1,244 @@
+"""One round of sample average approximation: its tasks, and the estimates that they give."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from decomp.bounding import estimates
+from decomp.bounding.estimates import COUNT, INFEASIBLE, MEAN, SUMMARY, Estimate, summary
+from decomp.bounding.options import SaaOptions
+from decomp.bounding.samples import Samples, Simulation
+from decomp.bounding.tasks import Task, Tasks, distinct, ending, label, solved
+from decomp.methods.run import Run
+from decomp.parallel import Stop
+
+BOUND, OBJECTIVE, ENDING, DECISION = range(4)  # the entries of a solve's result
+_REPLICATE, _PROPOSE, _SELECT, _EVALUATE, _LOOK_AHEAD = range(1, 6)  # streams
+_BATCHES = 20  # of the evaluation, at least
+_LOOK_AHEAD_LEAVES = 128  # in the first round
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The sizes of a round. A block is the most scenarios that one task evaluates."""
+
+    number: int
+    sizes: list[int]
+    evaluate: int
+    block: int
+    integer: bool
+
+
+def outcome(found: Run) -> np.ndarray:
+    """What is kept of a solve. One that is unbounded has -inf on both sides."""
+    if found.status == "infeasible":
+        raise Stop("infeasible")
+    objective = -math.inf if found.status == "unbounded" else found.objective
+    decision = found.policy.first_stage if found.policy else []
+    return np.r_[found.bound, objective, ending(found), decision]
+
+
+class Round:
+    """`work` is collective. All else reads the tasks that are done, at any moment."""
+
+    def __init__(self, plan: Plan, samples: Samples, tasks: Tasks, options: SaaOptions) -> None:
+        self.plan, self.samples, self.tasks, self.options = plan, samples, tasks, options
+        leaves = _LOOK_AHEAD_LEAVES << plan.number
+        self._simulation = Simulation(samples, plan.sizes, leaves, (_LOOK_AHEAD, plan.number))
+        self._classic = options.estimator == "classic"
+        self.candidate: np.ndarray | None = None
+        self._rival: np.ndarray | None = None
+        self._selection: dict[str, Task] = {}
+        self._pairs: dict[str, Task] = {}
+        self._evaluation: dict[str, Task] = {}
+        self._replications = {
+            f"{plan.number}/solve/{i}": partial(self._solve, _REPLICATE, i)
+            for i in range(options.solves)
+        }
+        self._proposal: dict[str, Task] = {}
+        if not self._classic:
+            self._proposal[f"{plan.number}/propose"] = partial(self._solve, _PROPOSE, 0)
+
+    def work(self, rival: np.ndarray | None) -> bool:
+        """Whether all of it was done in time. `rival` is the expected-value decision."""
+        tasks, self._rival = self.tasks, rival
+        solves = {**self._proposal, **self._replications}
+        tasks.do("sampled problems", solves, tasks.deadline(0.65))
+        if not len(self._proposed()):
+            tasks.do("sampled problems", solves, tasks.deadline(0.65))
+        self.candidate = self._chosen()
+        if self.candidate is not None:
+            self._pairs = self._pair_tasks(self.candidate)
+            tasks.do("gaps", self._pairs, tasks.deadline(0.4))
+            self._evaluation = self._blocks(self.candidate, self.plan.evaluate, _EVALUATE, _BATCHES)
+        # Time that one step did not need goes to those that ran out of it.
+        rest = {**self._evaluation, **solves}
+        tasks.do("evaluation", rest, math.inf)
+        if self.candidate is not None:
+            self._pairs = self._pair_tasks(self.candidate)
+        return tasks.do("gaps", {**rest, **self._pairs}, math.inf) and all(
+            name in tasks.done for name in self._selection
+        )
+
+    def _solve(self, purpose: int, i: int, run: Run, fair: float) -> np.ndarray:
+        """Integer problems share the time, for their bounds. A linear one ends or is left out."""
+        samples, plan = self.samples, self.plan
+        share = samples.under_risk(samples.share(plan.sizes, (purpose, plan.number, i)))
+        needed = plan.integer or i < 2
+        seconds = fair if plan.integer else run.remaining / 2 if i == 0 else math.inf
+        proposes = self.options.within_sample or (i == 0 and self._classic) or purpose == _PROPOSE
+        found = solved(share, run, seconds, needs_policy=proposes)
+        if found.status == "time_limit" and not needed:
+            raise Stop("time_limit")
+        return outcome(found)
+
+    def _proposed(self) -> np.ndarray:
+        names = [name for name in self._proposal or self._replications if name in self.tasks.done]
+        results = [self.tasks.done[name] for name in names]
+        return np.array([each[DECISION:] for each in results if math.isfinite(each[OBJECTIVE])])
+
+    def _chosen(self) -> np.ndarray | None:
+        """The proposal that does best on a sample of its own: feasible first, and then cheap."""
+        candidates, plan, tasks = distinct(self._proposed()), self.plan, self.tasks
+        if len(candidates) < 2:
+            return candidates[0] if len(candidates) else None
+        count = min(plan.evaluate, max(plan.evaluate // len(candidates), min(plan.block, 200)))
+        parts = math.ceil(8 / len(candidates))
+        each = [self._blocks(x, count, _SELECT, parts) for x in candidates]
+        for block in zip(*(blocks.items() for blocks in each), strict=True):
+            self._selection.update(block)
+        tasks.do("choosing the candidate", self._selection, tasks.deadline(0.3))
+        results = [tasks.leading(blocks) for blocks in each]
+        common = min((len(found) for found in results if found), default=0)
+
+        def score(k: int) -> tuple[float, float]:
+            if not results[k]:
+                return math.inf, math.inf
+            table = np.array([found[:SUMMARY] for found in results[k][:common]])
+            mean = table[:, COUNT] @ np.where(np.isfinite(table[:, MEAN]), table[:, MEAN], np.inf)
+            return table[:, INFEASIBLE].sum(), mean
+
+        return candidates[min(range(len(candidates)), key=score)]
+
+    def _blocks(self, x: np.ndarray, count: int, purpose: int, least: int) -> dict[str, Task]:
+        parts = min(count, max(least, math.ceil(count / self.plan.block)))
+        rival = self._rival if purpose == _EVALUATE else None
+        name = f"{self.plan.number}/{label(x)}/{purpose}/{count}/{parts}/{rival is not None:d}"
+        return {
+            f"{name}/{b}": partial(self._block, x, rival, (count + b) // parts, (purpose, b))
+            for b in range(parts)
+        }
+
+    def _block(
+        self,
+        x: np.ndarray,
+        rival: np.ndarray | None,
+        count: int,
+        stream: tuple[int, int],
+        run: Run,
+        fair: float,
+    ) -> np.ndarray:
+        """Summaries of the objective and of the rival's excess, then a sketch of the costs."""
+        costs = partial(self._simulation.on_draws, count=count, stream=(*stream, self.plan.number))
+        totals = costs(x, run=run)
+        excess = np.full(count, math.nan)
+        if rival is not None:
+            excess = _difference(costs(rival, run=run), totals)
+        own = summary(self.samples.risked(totals, x))
+        return np.r_[own, summary(excess), estimates.sketch(totals)]
+
+    def _pair_tasks(self, x: np.ndarray) -> dict[str, Task]:
+        found = [] if self._classic else self.solves()
+        name = f"{self.plan.number}/{label(x)}/gap"
+        return {f"{name}/{i}": partial(self._pair, x, i, each) for i, each in enumerate(found)}
+
+    def _pair(self, x: np.ndarray, i: int, solve: np.ndarray, run: Run, fair: float) -> np.ndarray:
+        """The candidate on replication i's own sample: a summary whose mean is its gap there.
+
+        The squares are those of its differences from that sample's solution.
+        """
+
+        def costs(first_stage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            stream = (_REPLICATE, self.plan.number, i)
+            totals, weights = self._simulation.on_tree(first_stage, self.plan.sizes, stream, run)
+            return self.samples.risked(totals, first_stage), weights
+
+        values, weights = costs(x)
+        result = summary(values)
+        if np.isfinite(values).all():
+            result[MEAN] = max(0.0, weights @ values - solve[BOUND])
+        if self.options.within_sample and math.isfinite(result[MEAN]):
+            differences = _difference(values, costs(solve[DECISION:])[0])
+            if self.options.sampling == "antithetic":  # only the pairs are independent
+                differences = differences[: len(values) // 2 * 2].reshape(-1, 2).mean(axis=1)
+            result[COUNT], result[estimates.SQUARES] = summary(differences)[[COUNT, -1]]
+        return result
+
+    def solves(self) -> list[np.ndarray]:
+        return self.tasks.leading(self._replications)
+
+    def worst_ending(self) -> int:
+        found = [*self.tasks.leading(self._proposal), *self.solves()]
+        return int(max((each[ENDING] for each in found), default=0))
+
+    def first_stage(self) -> np.ndarray | None:
+        """The candidate or, until it is chosen, the first proposal."""
+        return self.candidate if self.candidate is not None else next(iter(self._proposed()), None)
+
+    def evaluated(self) -> list[np.ndarray]:
+        return self.tasks.leading(self._evaluation)
+
+    def pairs(self) -> np.ndarray:
+        return summaries(self.tasks.leading(self._pairs))
+
+    def infeasible(self) -> tuple[int, int]:
+        """In how many scenarios out of sample the candidate was infeasible, and out of how many."""
+        table = summaries(self.evaluated())
+        if self.candidate is not None and not table[:, INFEASIBLE].any():
+            own, done = label(self.candidate), self.tasks.done
+            seen = [done[name] for name in self._selection if own in name and name in done]
+            others = np.vstack([summaries(seen), self.pairs()])
+            table = np.vstack([table, others]) if others[:, INFEASIBLE].any() else table
+        return int(table[:, INFEASIBLE].sum()), int(table[:, COUNT].sum())
+
+    def cost(self) -> Estimate:
+        """Of the candidate."""
+        if self.infeasible()[0]:
+            return Estimate()
+        return estimates.of_blocks(summaries(self.evaluated()), self.options.sampling == "mc")
+
+    def paired_gap(self) -> Estimate:
+        """The candidate's gap under common random numbers."""
+        table = self.pairs()
+        if self.infeasible()[0] or not np.isfinite(table[:, MEAN]).all():
+            return Estimate()
+        if not self.options.within_sample:
+            return estimates.of_values(table[:, MEAN].tolist())
+        if len(table) < self.options.solves:
+            return Estimate()
+        count = table[:, COUNT].sum()
+        variance = table[:, estimates.SQUARES].sum() / (count - len(table))
+        return Estimate(table[:, MEAN].mean(), math.sqrt(variance / count), count - len(table))
+
+    def optimum(self) -> Estimate:
+        """Of the mean optimum of a sampled problem, which is below the true optimum."""
+        paired = self.cost().minus(self.paired_gap())
+        if not math.isnan(paired.std_error):
+            return paired
+        return estimates.of_values([each[BOUND] for each in self.solves()])
+
+
+def summaries(results: list[np.ndarray], second: bool = False) -> np.ndarray:
+    part = slice(second * SUMMARY, (second + 1) * SUMMARY)
+    return np.array([each[part] for each in results]).reshape(-1, SUMMARY)
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """It is inf where the first is infeasible, and unknown where only the second is."""
+    with np.errstate(invalid="ignore"):
+        difference = np.where(np.isfinite(second), first - second, math.nan)
+    return np.where(first == math.inf, math.inf, difference)

@@ -1,0 +1,157 @@
+"""Samples of a problem, and what a first-stage decision costs on them.
+
+A sample is named by a stream, a tuple of numbers. Different streams are independent.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from decomp.bounding.tasks import label, solved
+from decomp.methods import dispatch
+from decomp.methods.benders.recourse import Recourse
+from decomp.methods.evaluation import scenario_costs
+from decomp.methods.run import Run
+from decomp.model.gathering import packed, unpacked
+from decomp.model.growth import grow
+from decomp.model.paths import Continued, Path, decided, drawn_paths, listed_paths, trimmed
+from decomp.model.problem import Problem
+from decomp.model.risk import with_cvar
+from decomp.model.sampling import Sampler
+from decomp.model.share import Share
+from decomp.model.tree import Tree
+from decomp.options import Options
+
+Stream = tuple[int, ...]
+_MOST_REMEMBERED = 20_000  # decisions of the rolling policy
+
+
+def thinned(sizes: Sequence[int], leaves: int) -> list[int]:
+    """Sizes with at most so many leaves. The largest give way first, and among them the last."""
+    sizes = [min(size, leaves) for size in sizes]
+    while math.prod(sizes) > leaves:
+        t = max(range(len(sizes)), key=lambda t: (sizes[t], t))
+        sizes[t] -= max(1, sizes[t] // 16)
+    return sizes
+
+
+class Samples:
+    """Under `--cvar`, a first stage ends with the variables that the risk adds, the level last."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.tree, self.compiler, self.options = problem.tree, problem.compiler(), options
+        self._last: tuple[object, Share] | None = None
+
+    def sampler(self, stream: Stream) -> Sampler:
+        return Sampler(self.options.seed, self.options.sampling, stream)
+
+    def sampled(self, sizes: Sequence[int], stream: Stream) -> Tree:
+        return self.tree.sampled(list(sizes), self.sampler(stream))
+
+    def share(self, sizes: Sequence[int], stream: Stream) -> Share:
+        if self._last is None or self._last[0] != (tuple(sizes), stream):
+            self._last = None
+            share = trimmed(grow(self.sampled(sizes, stream), self.compiler))
+            self._last = ((tuple(sizes), stream), share)
+        return self._last[1]
+
+    def under_risk(self, share: Share) -> Share:
+        alpha = self.options.cvar
+        return share if alpha is None else with_cvar(share, alpha, self.options.risk_weight)
+
+    def risked(self, totals: np.ndarray, first_stage: np.ndarray) -> np.ndarray:
+        """Values whose mean is the objective. For CVaR, any level gives a valid upper bound."""
+        alpha, weight = self.options.cvar, self.options.risk_weight
+        if alpha is None:
+            return totals
+        with np.errstate(invalid="ignore"):
+            tail = first_stage[-1] + np.maximum(totals - first_stage[-1], 0) / (1 - alpha)
+            return np.where(totals == math.inf, math.inf, (1 - weight) * totals + weight * tail)
+
+
+class Simulation:
+    """The total cost, by scenario, of a first stage and of a policy that goes on from it.
+
+    At each later node the policy solves the problem that remains, on a sample of the future that
+    is independent of the scenarios it is tried on, and keeps that node's decision alone. It is
+    nonanticipative for any process, and exact at a leaf. A scenario costs inf where the policy
+    gets stuck, and NaN where a remaining problem has no solution for another reason.
+    """
+
+    def __init__(self, samples: Samples, sizes: list[int], leaves: int, stream: Stream) -> None:
+        self._samples, self._tree = samples, samples.tree
+        self._sizes = [thinned(sizes[t:], leaves) for t in range(len(sizes) + 1)]
+        self._sampler = Sampler(samples.options.seed, "lhs", stream)
+        self._known: dict[object, tuple[np.ndarray | None, float]] = {}
+
+    def on_draws(self, first_stage: np.ndarray, count: int, stream: Stream, run: Run) -> np.ndarray:
+        """On so many scenarios, drawn one by one."""
+        tree = self._tree
+        if tree.stages == 2:
+            sizes = tree.sample_sizes(count)
+            return np.resize(self.on_tree(first_stage, sizes, stream, run)[0], count)
+        paths = drawn_paths(tree, count, self._samples.sampler(stream))
+        return np.array([self._followed(first_stage, path, run) for path in paths])
+
+    def on_tree(
+        self, first_stage: np.ndarray, sizes: list[int], stream: Stream, run: Run
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On the scenarios of a sampled problem, with their probabilities."""
+        if self._tree.stages > 2:
+            paths = listed_paths(self._samples.sampled(sizes, stream))
+            found = np.array([(self._followed(first_stage, path, run), p) for p, path in paths])
+            return found[:, 0], found[:, 1]
+        share = self._samples.share(sizes, stream)
+        own = first_stage[: len(share.root.template.shape.variables)]
+        recourse = Recourse(share, run)
+        costs = scenario_costs(recourse, own)
+        if recourse.integer:
+            run.check()  # the last solve may have been cut short
+        totals = np.where(costs.lower < costs.upper, _unknown(costs.upper), costs.upper)
+        level = share.levels[1]
+        return totals[np.argsort(level.index)], level.probability
+
+    def _followed(self, first_stage: np.ndarray, path: Path, run: Run) -> float:
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known.clear()
+        past, total = [first_stage], math.nan
+        history: object = label(first_stage)
+        for stage, brood in enumerate(path[1:], 1):
+            history = (history, brood.form, brood.node(0).key, brood.numbers.tobytes())
+            if history not in self._known:
+                sizes = self._sizes[stage] if stage + 1 < len(path) else []
+                self._known[history] = self._decision(path[: stage + 1], past, sizes, run)
+            decision, total = self._known[history]
+            if decision is None:
+                break
+            past.append(decision)
+        return total
+
+    def _decision(
+        self, path: Path, past: list[np.ndarray], sizes: list[int], run: Run
+    ) -> tuple[np.ndarray | None, float]:
+        """The decision at the end of the path, and the cost up to there."""
+        samples, stage = self._samples, len(past)
+        share = trimmed(grow(Continued(self._tree, path, sizes, self._sampler), samples.compiler))
+        own = len(share.root.template.shape.variables)
+        share = ahead = decided(share, [past[0][:own], *past[1:]])
+        if sizes and samples.options.cvar is not None:
+            ahead = decided(samples.under_risk(share), past[:1], free=len(past[0]) - 1)
+        method = "ef" if run.options.method == "ef" else "auto"
+        found = solved(ahead, run, method=method, max_iterations=None)
+        if found.status == "time_limit":
+            run.check()
+        x = dispatch.decisions(ahead, found)
+        if x is None:
+            return None, math.inf if found.status == "infeasible" else math.nan
+        x = x if ahead is share else unpacked(share, [packed(ahead, x)])
+        total = sum(float(costs[0]) for costs in share.costs(x)[: stage + 1])
+        return share.view(x, stage, share.levels[stage].groups[0])[0].copy(), total
+
+
+def _unknown(upper: np.ndarray) -> np.ndarray:
+    """A scenario with no feasible point at hand is not known to be infeasible."""
+    return np.where(upper == math.inf, math.nan, upper)

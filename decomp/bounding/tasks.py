@@ -1,0 +1,143 @@
+"""Independent pieces of work, shared out over ranks and kept in checkpoints.
+
+A task has a name, starts from nothing and gives a vector. So it does not matter which rank does it,
+or when: a job that resumes goes through the same steps, and skips the tasks that are done.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping
+from itertools import takewhile
+
+import numpy as np
+
+from decomp.bounding.tickets import Tickets
+from decomp.methods import dispatch
+from decomp.methods.run import Arrays, Run
+from decomp.model.share import Share
+from decomp.parallel import SERIAL, Stop
+
+Task = Callable[[Run, float], np.ndarray]  # takes a serial run, and its fair share of seconds
+ENDINGS = ("complete", "stalled", "iteration_limit", "time_limit")  # stored as their positions
+_PAUSE = "checkpoint"
+
+
+class Tasks:
+    """Between calls of `do`, every rank holds the same `done`."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.done: dict[str, np.ndarray] = {}
+        self._told = time.monotonic()
+
+    def keep(self) -> None:
+        """Put the results into checkpoints, and take them from the one resumed."""
+        for part in self.run.restored("tasks")[:1]:
+            vectors = np.split(part["values"], part["ends"][:-1])
+            self.done |= dict(zip(part["names"].tolist(), vectors, strict=True))
+        self.run.keepers["tasks"] = self._arrays
+
+    def _arrays(self) -> Arrays:
+        if not self.done or not self.run.world.leads:
+            return {}
+        return {
+            "names": np.array(list(self.done)),
+            "ends": np.cumsum([len(vector) for vector in self.done.values()]),
+            "values": np.concatenate(list(self.done.values())),
+        }
+
+    def deadline(self, share: float) -> float:
+        """The moment at which this share of the time left is used up."""
+        return time.monotonic() + share * self.run.remaining
+
+    def leading(self, names: Iterable[str]) -> list[np.ndarray]:
+        """The results up to the first that is missing. Taking later ones would favour the quick."""
+        return [self.done[name] for name in takewhile(self.done.__contains__, names)]
+
+    def do(self, title: str, tasks: Mapping[str, Task], deadline: float) -> bool:
+        """Do the tasks in order, and say whether all were done by the deadline. Collective."""
+        run = self.run
+        while pending := [name for name in tasks if name not in self.done]:
+            reasons = set()
+            for found, reason in run.world.allgather(self._turn(title, tasks, pending, deadline)):
+                self.done |= found
+                reasons.add(reason)
+            run.iterations = len(self.done)
+            for reason in sorted(reasons - {"", _PAUSE, "time_limit"}):
+                raise Stop(reason)
+            if _PAUSE in reasons:
+                run.checkpoint()
+            run.on_report()
+            if "time_limit" in reasons:
+                break
+        return all(name in self.done for name in tasks)
+
+    def _turn(
+        self, title: str, tasks: Mapping[str, Task], pending: list[str], deadline: float
+    ) -> tuple[dict[str, np.ndarray], str]:
+        """This rank's results until the ranks have to meet, and its reason for meeting early."""
+        run, found = self.run, {}
+        tickets = Tickets(run.world, len(pending))
+        try:
+            for number in tickets:
+                own = run.inner(SERIAL, max_iterations=run.options.max_iterations)
+                own.deadline = min(own.deadline, deadline)
+                own.check()
+                self._tell(f"{title}: at {len(tasks) - len(pending) + number + 1} of {len(tasks)}")
+                turns = math.ceil((len(pending) - number) / run.world.size)
+                name = pending[number]
+                found[name] = self.done[name] = tasks[name](own, own.remaining / turns)
+                run.on_report()
+                if run.keeper and run.keeper.due():
+                    return found, _PAUSE
+        except Stop as stop:
+            return found, str(stop)
+        finally:
+            tickets.withdraw()
+        return found, ""
+
+    def _tell(self, text: str) -> None:
+        now = time.monotonic()
+        if now - self._told >= min(2 + (now - self.run.began) / 20, 60):
+            self._told = now
+            self.run.note(text)
+
+
+def solved(
+    share: Share, run: Run, seconds: float = math.inf, needs_policy: bool = False, **changes: object
+) -> Run:
+    """A finished serial run. It takes more than `seconds` only if it would have nothing to show."""
+    changes = {"max_iterations": run.options.max_iterations, **changes}
+    while True:
+        inner = run.inner(SERIAL, **changes)
+        inner.deadline = min(inner.deadline, time.monotonic() + seconds)
+        dispatch.optimise(share, inner)
+        if inner.status == "interrupted":
+            raise Stop("interrupted")
+        shown = inner.policy is not None if needs_policy else inner.bound > -math.inf
+        if inner.status != "time_limit" or shown:
+            return inner
+        run.check()
+        seconds = 4 * max(seconds, 0.01)
+
+
+def ending(run: Run) -> int:
+    """The position in `ENDINGS` of what cut this solve short."""
+    return ENDINGS.index(run.status) if run.status in ENDINGS else 0
+
+
+def label(first_stage: np.ndarray) -> str:
+    """A decision's part in the name of a task."""
+    return hashlib.sha256((first_stage + 0.0).tobytes()).hexdigest()[:16]
+
+
+def distinct(first_stages: np.ndarray) -> np.ndarray:
+    """The rows that differ by more than rounding from those before them."""
+    if not first_stages.size:
+        return first_stages[:1]
+    fraction, exponent = np.frexp(np.where(np.abs(first_stages) < 1e-11, 0.0, first_stages))
+    rounded = np.ldexp(np.round(fraction * 2.0**36), exponent - 36) + 0.0
+    return first_stages[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]

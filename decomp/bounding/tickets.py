@@ -1,0 +1,61 @@
+"""A counter that ranks draw numbers from without waiting for each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from decomp.parallel import World, _mpi
+
+
+class Tickets:
+    """Hands each of range(count) to the first rank that is free. Making one is collective.
+
+    Where MPI has no one-sided communication, the numbers are dealt in turn.
+    """
+
+    def __init__(self, world: World, count: int) -> None:
+        self._world, self._count = world, count
+        self._window = _window(world) if 1 < world.size < count else None
+        if self._window is not None:
+            self._start = world.broadcast(self._add(0) if world.leads else 0)
+
+    def __iter__(self) -> Iterator[int]:
+        number, size = self._world.rank, self._world.size
+        while number < self._count:
+            yield number
+            number = size + (number if self._window is None else self._add(1) - self._start)
+
+    def withdraw(self) -> None:
+        """No rank gets a further number."""
+        if self._window is not None:
+            self._add(self._count)
+
+    def _add(self, amount: int) -> int:
+        window: Any = self._window
+        before = np.zeros(1, np.int64)
+        window.Lock(0, _mpi().LOCK_SHARED)
+        window.Fetch_and_op(np.array([amount], np.int64), before, 0)
+        window.Unlock(0)
+        return int(before[0])
+
+
+@cache
+def _window(world: World) -> Any:
+    """One for the life of the process, since freeing it would be a collective on error paths."""
+    mpi = _mpi()
+    world.any(False)
+    try:
+        window = mpi.Win.Allocate(8 if world.leads else 0, 8, comm=world.comm)
+    except (mpi.Exception, NotImplementedError):
+        window = None
+    if world.any(window is None):
+        return None
+    if world.leads:
+        window.Lock(0)
+        window.Put(np.zeros(1, np.int64), 0)
+        window.Unlock(0)
+    return window
