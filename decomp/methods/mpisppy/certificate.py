@@ -1,0 +1,147 @@
+"""Turn hedging's iterates into a proven bound and a feasible policy. All methods are collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from decomp.methods.ef import policy_of
+from decomp.methods.mpisppy import planes
+from decomp.methods.mpisppy.bundles import Bundling
+from decomp.methods.mpisppy.subproblem import Plane, Subproblem
+from decomp.methods.mpisppy.verdicts import rule_out_infeasible
+from decomp.methods.run import Run
+from decomp.model.share import scramble
+from decomp.solvers import Status
+
+Resolve = Callable[[np.ndarray], np.ndarray | None]
+_LEVELS = (0.5, 0.3, 1e-3)  # where candidates are sought between the bound and the objective
+
+
+class Certificate:
+    def __init__(self, bundling: Bundling, subproblems: list[Subproblem], run: Run) -> None:
+        self.bundling, self.subproblems, self.run = bundling, subproblems, run
+        self.share, self.world = bundling.share, bundling.world
+        self.integer = bool(self.share.integer_stages)
+        self.planes = planes.Planes(bundling, run) if planes.affordable(bundling) else None
+        self._tried: set[int] = set()
+        self._rounds = 0
+        self._feasible = False  # known of the relaxation
+
+    @property
+    def gap(self) -> float:
+        """How exactly integer subproblems are worth solving now."""
+        return max(self.run.options.gap / 4, min(self.run.gap / 20, 2e-3))
+
+    def bound(self, weights: np.ndarray) -> list[tuple[Status, float, np.ndarray | None]]:
+        """Prove the Lagrangian bound, which holds for any weights whose mean is zero at each node.
+
+        A subproblem without a bound gives -inf, and so the round proves nothing.
+        """
+        bundling = self.bundling
+        prices = bundling.mass * bundling.centred(weights)
+        solved = [sub.priced(prices[sub.bundle.span], self.gap) for sub in self.subproblems]
+        self.run.prove(self.world.sum(np.array([sum(value for _, value, _ in solved)], float))[0])
+        if self.planes:
+            found = [
+                Plane(True, value, -prices[bundle.span]) if value > -math.inf else None
+                for bundle, (_, value, _) in zip(bundling.bundles, solved, strict=True)
+            ]
+            self.planes.add(found, np.zeros(bundling.size))
+        return solved
+
+    def search(self, x: np.ndarray, resolve: Resolve) -> None:
+        """Try policies near the iterates `x`. `resolve(fixed)` solves again with slots fixed."""
+        bundling, run = self.bundling, self.run
+        self._rounds += 1
+        xbar = bundling.mean(x)
+        self._dive(x, bundling.mean, resolve)
+        if self.integer and not run.closed:
+            # A mean of integer solutions is often none, so one bundle's own is tried too.
+            firsts = np.array([bundle.leaves[0] for bundle in bundling.bundles], np.uint64)
+            scores = scramble(firsts + np.uint64(self._rounds)) / 2.0**64
+            self._dive(x, lambda copies: bundling.best(copies, scores), resolve)
+        if self.planes and not run.closed:
+            self._explore(self.planes, xbar)
+        if run.policy is None and self._rounds >= 8:
+            self.settle_feasibility()
+
+    def _dive(
+        self, x: np.ndarray, agree: Callable[[np.ndarray], np.ndarray], resolve: Resolve
+    ) -> None:
+        """Fix the state a stage at a time, and let the later stages adjust to it."""
+        bundling = self.bundling
+        state = np.full(bundling.size, np.nan)
+        for stage in bundling.stages:
+            copies = x if stage == bundling.stages[0] else resolve(state)
+            if copies is None:
+                return
+            state = np.where(bundling.stage == stage, self._admissible(agree(copies)), state)
+        self.evaluate(state)
+
+    def _admissible(self, state: np.ndarray) -> np.ndarray:
+        bundling = self.bundling
+        state = np.where(bundling.integer, state.round(), state)
+        return np.clip(state, bundling.lower, bundling.upper) + 0.0
+
+    def _explore(self, model: planes.Planes, xbar: np.ndarray) -> None:
+        run = self.run
+        self._prove(model)
+        if run.closed:
+            return
+        centre, level = xbar, math.inf
+        if run.policy is not None and run.policy.x is not None:
+            centre = run.policy.x[self.bundling.places]
+            gap = min(run.objective - run.bound, 1 + abs(run.objective))
+            level = run.objective - gap * (1 - _LEVELS[self._rounds % len(_LEVELS)])
+        state = model.nearest(centre, level)
+        if state is not None:
+            self.evaluate(self._admissible(state))
+            self._prove(model)
+
+    def _prove(self, model: planes.Planes) -> None:
+        least = model.least()
+        if least < math.inf:
+            self.run.prove(least)
+        elif self.run.policy is None:
+            self.settle_feasibility()
+            if self.integer:
+                raise self.run.infeasible(self.share.name(0, 0))
+
+    def settle_feasibility(self) -> None:
+        """Stop if the relaxation is infeasible. Otherwise a linear problem now has a policy."""
+        if not self._feasible:
+            self._feasible = True
+            x = rule_out_infeasible(self.share, self.run)
+            if x is not None:
+                self.evaluate(self._admissible(x[self.bundling.places]))
+
+    def evaluate(self, state: np.ndarray) -> None:
+        """Offer the policy in which every bundle is solved with this state, if they all can be."""
+        bundling, world, share = self.bundling, self.world, self.share
+        if not world.any(hash(state.tobytes()) not in self._tried):
+            return
+        self._tried.add(hash(state.tobytes()))
+        copies = state[bundling.slot]
+        solved = [sub.pinned(copies[sub.bundle.span]) for sub in self.subproblems]
+        if self.planes:
+            self.planes.add([plane for plane, _ in solved], state)
+        least = sum(plane.value if plane and plane.feasible else math.inf for plane, _ in solved)
+        if world.sum(np.array([least], float))[0] >= self.run.objective:
+            return
+        policy, failed = np.full(share.size, np.nan), False
+        for sub, (_, relaxed) in zip(self.subproblems, solved, strict=True):
+            assert relaxed is not None
+            x = sub.completed(copies[sub.bundle.span], relaxed, self.gap)
+            if failed := x is None:
+                break
+            policy[sub.bundle.places] = x
+        if world.any(failed):
+            return
+        # A node of the trunk takes its variables from the first rank that has solved it.
+        trunk = policy[: share.trunk_size]
+        first = np.argmax(world.allgather(~np.isnan(trunk)), axis=0)
+        trunk[:] = world.sum(np.where(first == world.rank, trunk, 0.0))
+        self.run.offer(policy_of(share, policy, share.expectation(share.costs(policy))))

@@ -1,0 +1,37 @@
+"""What mpi-sppy asks of an MPI communicator, on a `World`.
+
+Its collectives then take part in the roll call, so a rank that stops or fails ends the others.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from decomp.parallel import World
+
+
+class Communicator:
+    def __init__(self, world: World) -> None:
+        self._world = world
+
+    def Get_rank(self) -> int:
+        return self._world.rank
+
+    def Get_size(self) -> int:
+        return self._world.size
+
+    def Barrier(self) -> None:
+        self._world.any(False)
+
+    def Allreduce(self, sent: Any, received: Any, op: object = None) -> None:
+        """A sum, which is all that the methods in use reduce by; it also serves for "or"."""
+        _array(received)[:] = self._world.sum(_array(sent))
+
+    def Bcast(self, array: np.ndarray, root: int = 0) -> None:
+        array[:] = self._world.broadcast(array, root)
+
+
+def _array(buffer: Any) -> np.ndarray:
+    return buffer[0] if isinstance(buffer, list) else buffer

@@ -1,0 +1,154 @@
+"""The live models of one bundle: under prices, under prices and a penalty, and with its state fixed.
+
+Prices and values come and go as expected costs over the whole tree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from decomp.errors import SolverError
+from decomp.methods.benders.feasibility import elastic, negligible, widened
+from decomp.methods.ef import settled
+from decomp.methods.mpisppy.bundles import Bundle
+from decomp.methods.run import Run
+from decomp.model.program import Lp
+from decomp.solvers import Limits, Solver, Status
+from decomp.solvers.piecewise import Piecewise
+from decomp.solvers.quadratic import Quadratic
+
+T = TypeVar("T")
+_EXACT = 200  # the most rows and columns for which the penalty stays quadratic
+_LONG = 5_000  # matrix entries from which a linear solve has to watch the clock
+_NODES = 500  # of a branch and bound whose answer need not be optimal
+
+
+@dataclass
+class Plane:
+    """value + slope . (state - at) is at most the bundle's cost; if not `feasible`, at most 0."""
+
+    feasible: bool
+    value: float
+    slope: np.ndarray
+
+
+class Subproblem:
+    def __init__(self, bundle: Bundle, run: Run, keep: bool) -> None:
+        """Without `keep`, each model is dropped after its solve, to save memory."""
+        self.bundle, self.lp, self.run, self._keep = bundle, bundle.lp, run, keep
+        self.integer = bool(self.lp.integer.any())
+        small = len(self.lp.cost) + len(self.lp.row_lower) <= _EXACT
+        self._tries = 3 if small and not self.integer and run.options.solver == "highs" else 0
+        self._models: dict[str, Any] = {}
+
+    def _held(self, kind: str, make: Callable[[], T]) -> T:
+        self.run.check()
+        model = self._models.get(kind) or make()
+        if self._keep:
+            self._models[kind] = model
+        return model
+
+    def _live(self, lp: Lp) -> Solver:
+        model, bundle = self.run.solver(lp), self.bundle
+        text = f"{'scenario' if len(bundle.leaves) == 1 else 'the bundle of'} {bundle.name!r}"
+        model.where = lambda: text
+        return model
+
+    def _limits(self, gap: float = 0.0, nodes: int | None = None) -> Limits | None:
+        if self.integer:
+            return self.run.limits(gap, nodes=nodes, light=True)
+        return self.run.limits() if len(self.lp.value) > _LONG else None
+
+    def priced(self, prices: np.ndarray, gap: float) -> tuple[Status, float, np.ndarray | None]:
+        """The least of cost + prices . state: the status, a proven bound, and the best state."""
+        hedged, weight = self.bundle.hedged, self.bundle.weight
+        model = self._held("priced", lambda: self._live(self.lp))
+        model.set_costs(hedged, self.lp.cost[hedged] + prices / weight)
+        status = model.solve(self._limits(gap, 20 * _NODES))
+        if status not in (Status.OPTIMAL, Status.STOPPED):
+            return status, -math.inf, None
+        state = model.values()[hedged] if model.objective < math.inf else None
+        return status, weight * model.bound, state
+
+    def penalised(
+        self,
+        prices: np.ndarray,
+        curvature: np.ndarray,
+        centre: np.ndarray,
+        last: np.ndarray,
+        width: np.ndarray,
+        fixed: np.ndarray | None,
+        gap: float,
+    ) -> np.ndarray | None:
+        """The state that minimises cost + prices . state + curvature . (state - centre)² / 2.
+
+        It is expected near `last`, and need be no finer than `width`. `fixed` holds values to
+        keep, and NaN elsewhere. The answer is None if no feasible state was found.
+        """
+        hedged, weight = self.bundle.hedged, self.bundle.weight
+        linear, curvature = (prices - curvature * centre) / weight, curvature / weight
+        if self._tries and fixed is None and len(hedged):
+            state = self._held("exact", lambda: Quadratic(self.lp, hedged)).solve(linear, curvature)
+            if state is not None:
+                return state
+            self._tries -= 1
+        pieces = self._held("pieces", lambda: Piecewise(self.lp, hedged, self._live))
+        lower, upper = self.lp.lower[hedged], self.lp.upper[hedged]
+        if fixed is not None:
+            lower, upper = (np.where(np.isnan(fixed), side, fixed) for side in (lower, upper))
+        pieces.model.set_bounds(hedged, lower, upper)
+        origin = centre if self.integer else last
+        for _ in range(1 if self.integer else 3):
+            _, state = pieces.solve(linear, curvature, origin, width, self._limits(gap, _NODES))
+            if state is None or (np.abs(state - origin) <= 32 * width).all():
+                break
+            origin = state  # the segments out there are coarse
+        return state
+
+    def pinned(self, state: np.ndarray) -> tuple[Plane | None, np.ndarray | None]:
+        """The relaxation with this state: a plane that touches it there, and its solution."""
+        hedged, weight = self.bundle.hedged, self.bundle.weight
+        model = self._held("pinned", lambda: self._live(self.lp.relaxed()))
+        model.set_bounds(hedged, state, state)
+        status = model.solve(self._limits())
+        if status is Status.INFEASIBLE:
+            measure = self._held("elastic", lambda: self._live(elastic(self.lp)))
+            measure.set_bounds(hedged, state, state)
+            if measure.solve(self._limits()) is not Status.OPTIMAL:
+                return None, None
+            if not negligible(measure.objective, state):
+                return Plane(False, measure.objective, measure.reduced_costs()[hedged]), None
+            try:
+                model = widened(model, measure.objective)
+            except SolverError:  # it is only a candidate
+                return None, None
+        if model.objective == math.inf:
+            return None, None
+        slope = weight * model.reduced_costs()[hedged]
+        return Plane(True, weight * model.objective, slope), model.values()
+
+    def completed(self, state: np.ndarray, relaxed: np.ndarray, gap: float) -> np.ndarray | None:
+        """A feasible point with this state, from the solution of the relaxation."""
+        lp, hedged, x = self.lp, self.bundle.hedged, relaxed
+        if not self.integer:
+            x = np.clip(x, lp.lower, lp.upper)
+            return x if lp.violation(x) <= 2e-6 else None
+        if np.abs(x - x.round())[lp.integer].max() > 1e-9:
+            model = self._held("completed", lambda: self._live(lp))
+            model.set_bounds(hedged, state, state)
+            status = model.solve(self._limits(gap, 20 * _NODES))
+            if status not in (Status.OPTIMAL, Status.STOPPED) or model.objective == math.inf:
+                return None
+            x = model.values()
+        free = np.ones(len(x), bool)
+        free[hedged], x[hedged] = False, state
+        rest = settled(lp.restricted(free, x, np.ones(len(lp.row_lower), bool)), x[free], self.run)
+        if rest is None:
+            return None
+        x[free] = rest
+        return x if lp.violation(x) <= 2e-6 else None

@@ -1,0 +1,45 @@
+"""Import mpi-sppy without its side effects: a greeting, log files, and starting MPI."""
+
+from __future__ import annotations
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from decomp import parallel
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Import mpi-sppy's modules within. A process that has not started MPI gets their stand-in."""
+    hidden = parallel.world().size == 1 and "mpi4py.MPI" not in sys.modules
+    if hidden:
+        sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
+    try:
+        with silenced():
+            import mpisppy
+        import mpisppy.log
+
+        # Its hub opens hub.log in the working directory when imported.
+        with replaced(mpisppy.log, "setup_logger", lambda *arguments, **keywords: None):
+            yield
+    finally:
+        if hidden:
+            del sys.modules["mpi4py.MPI"]
+
+
+def silenced() -> redirect_stdout[io.StringIO]:
+    """mpi-sppy prints its progress on standard output, which belongs to the result."""
+    return redirect_stdout(io.StringIO())
+
+
+@contextmanager
+def replaced(module: Any, name: str, value: object) -> Iterator[None]:
+    before = getattr(module, name)
+    setattr(module, name, value)
+    try:
+        yield
+    finally:
+        setattr(module, name, before)
