@@ -30,3 +30,16 @@ def test_benders_stopped_early_is_honest(stages, limit):
         result = decomp.solve(problem(**shape), "benders", decisions=True, **limit)
         assert result.status in ("optimal", "iteration_limit")
         assert_honest(result, Oracle(random_nodes(**shape)))
+
+
+@pytest.mark.parametrize("method", ["ef", "benders"])
+@pytest.mark.parametrize("stages", [1, 2, 3])
+@pytest.mark.parametrize("integer", ["first", "binary", "general"])
+def test_integer_trees_are_bracketed(method, stages, integer):
+    for seed in range(6):
+        shape = {"seed": seed, "stages": stages, "integer": integer, "complete": seed % 3 > 0}
+        sense = -1 if seed % 2 else 1
+        result = decomp.solve(problem(**shape, sense=sense), method, gap=1e-7, decisions=True)
+        assert_honest(result, Oracle(random_nodes(**shape)), sense)
+        exact = method == "ef" or integer != "general" or stages == 1
+        assert result.status in (("optimal",) if exact else ("optimal", "stalled"))

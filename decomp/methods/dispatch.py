@@ -18,7 +18,7 @@ _LINEAR = {
     "lshaped": "mpisppy.lshaped:solve",
     "ph": "mpisppy.hedging:solve",
 }
-_INTEGER = _LINEAR | {"benders": "integer:solve_by_benders", "auto": "integer:solve"}
+_INTEGER = _LINEAR | {"benders": "integer.benders:solve", "portfolio": "integer.portfolio:solve"}
 _SMALL = 30_000  # matrix entries of an extensive form that is solved in well under a second
 
 

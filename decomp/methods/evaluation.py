@@ -61,9 +61,23 @@ def scenario_costs(
     recourse: Recourse, first_stage: np.ndarray, keep_policy: bool = False
 ) -> ScenarioCosts:
     """Solve every leaf of a two-stage share for this first stage. Not collective."""
-    share, state, root = recourse.share, recourse.state(first_stage), root_lp(recourse.share)
+    costs, root = leaf_costs(recourse, first_stage, keep_policy), root_lp(recourse.share)
+    own = float(root.cost @ first_stage) + root.offset
+    return ScenarioCosts(costs.lower + own, costs.upper + own, costs.policy)
+
+
+def leaf_costs(
+    recourse: Recourse, first_stage: np.ndarray, keep_policy: bool, allowance: float = math.inf
+) -> ScenarioCosts:
+    """The leaves' own costs.
+
+    Once integrality has added more than `allowance` to this rank's part of the expectation, the
+    remaining leaves keep the bound of their relaxation and get no point.
+    """
+    share, state = recourse.share, recourse.state(first_stage)
     lower, upper = np.empty((2, len(recourse.level)))
     policy = np.zeros(share.size) if keep_policy else None
+    gap, limited = recourse.run.options.gap / 10, allowance < math.inf
     for leaves, rows, links, found in recourse.solved(
         state, primal=keep_policy or recourse.integer
     ):
@@ -75,12 +89,15 @@ def scenario_costs(
         fraction = np.abs(found.x - found.x.round())[:, integer].max(axis=1, initial=0.0)
         found.x[:, integer] = found.x[:, integer].round()
         for i in np.flatnonzero(found.feasible & (fraction > 1e-9)):
-            gap = recourse.run.options.gap / 10
-            lower[nodes[i]], upper[nodes[i]], x = leaves.solve_integer(rows[i], state[links], gap)
-            found.x[i] = np.nan if x is None else x
+            node, weight = nodes[i], recourse.level.probability[nodes[i]]
+            upper[node] = math.inf
+            if allowance >= 0:
+                enough = lower[node] + allowance / weight if limited else math.inf
+                bound, upper[node], x = leaves.solve_integer(rows[i], state[links], gap, enough)
+                allowance -= weight * max(bound - lower[node], 0.0) if limited else 0.0
+                lower[node], found.x[i] = max(bound, lower[node]), np.nan if x is None else x
         if policy is not None:
             share.view(policy, 1, leaves.group)[rows] = found.x
     if policy is not None:
         share.view(policy, 0, share.root)[0] = first_stage
-    own = float(root.cost @ first_stage) + root.offset
-    return ScenarioCosts(lower + own, upper + own, policy)
+    return ScenarioCosts(lower, upper, policy)

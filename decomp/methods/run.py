@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -106,6 +106,7 @@ class Run:
         self.master_seconds = 0.0
         self.keepers: dict[str, Callable[[], Arrays]] = {}  # what a checkpoint holds, by owner
         self.on_report: Callable[[], None] = lambda: None
+        self.on_step: Callable[[], None] = self.report
         self._clock = (time.monotonic(), solvers.Solver.seconds, world.waited)
 
     def inner(self, world: World | None = None, **changes: object) -> Run:
@@ -157,15 +158,25 @@ class Run:
         if time.monotonic() > self.deadline:
             raise Stop("time_limit")
 
-    def limits(self, gap: float = 0.0, seconds: float = math.inf, **more: object) -> solvers.Limits:
-        """Limits that end a long solve at the deadline or a signal."""
-        more.setdefault("watch", lambda objective, bound: self.stoppable and bool(signals.received))
-        return solvers.Limits(gap, min(seconds, self.remaining), **more)  # type: ignore[arg-type]
+    def limits(
+        self,
+        gap: float = 0.0,
+        seconds: float = math.inf,
+        until: Callable[[float, float], bool] | None = None,
+        **more: Any,
+    ) -> solvers.Limits:
+        """Limits that end a long solve at the deadline, a signal, or `until(objective, bound)`."""
+
+        def watch(objective: float, bound: float) -> bool:
+            signalled = self.stoppable and bool(signals.received)
+            return signalled or bool(until and until(objective, bound))
+
+        return solvers.Limits(gap, min(seconds, self.remaining), **{"watch": watch, **more})
 
     def step(self) -> None:
         """End an iteration. Collective."""
         self.iterations += 1
-        self.report()
+        self.on_step()
         if self.closed:
             raise Stop("optimal")
         if self.iterations >= self.last_iteration:

@@ -15,8 +15,10 @@ from decomp.model.transforms import recession, without_costs
 from decomp.parallel import Stop
 
 
-def solve_linear(share: Share, run: Run) -> None:
-    """Solve the linear relaxation, which the caller knows to be the problem itself."""
+def solve_linear(
+    share: Share, run: Run, method: TwoStageBenders | NestedBenders | None = None
+) -> None:
+    """Solve the linear relaxation. Its policies go to `run`, so it should be the problem itself."""
 
     @cache
     def rule_out_unbounded() -> None:
@@ -30,7 +32,8 @@ def solve_linear(share: Share, run: Run) -> None:
                 raise Stop("stalled")
         raise Stop("unbounded")
 
-    reason = share.world.until_stopped(lambda: _method(share, run).solve(rule_out_unbounded))
+    chosen = method or _method(share, run)
+    reason = share.world.until_stopped(lambda: chosen.solve(rule_out_unbounded))
     if reason == MAYBE_UNBOUNDED:
         rule_out_unbounded()
         reason = "stalled"

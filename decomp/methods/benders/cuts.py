@@ -67,6 +67,23 @@ class Cuts:
     def heights(self, state: np.ndarray) -> np.ndarray:
         return self.intercept + self.slope @ state
 
+    def envelope(self, state: np.ndarray, clusters: int) -> np.ndarray:
+        """The highest cut at `state` for each theta, and last for feasibility: -inf where none."""
+        highest = np.full(clusters + 1, -np.inf)
+        np.maximum.at(highest, self.target, self.heights(state))
+        return highest
+
+
+def lifted(cuts: Cuts, state: np.ndarray, values: np.ndarray) -> Cuts:
+    """The cuts raised to `values[target]` at a binary `state`, and at no other binary state.
+
+    One minus the Hamming distance from `state` is 1 there, and at most 0 at the others.
+    """
+    heights = cuts.heights(state)
+    rise = np.maximum(values[cuts.target] - heights, 0.0)
+    slope = cuts.slope + rise[:, None] * (2 * state - 1)
+    return Cuts.at(state, cuts.target, heights + rise, slope)[rise > 0]
+
 
 class Holder(Protocol):
     def add(self, cuts: Cuts) -> None: ...
@@ -88,16 +105,9 @@ class Future:
         self.holders: list[Holder] = []  # the live models, which are kept in step
         self._idle = np.empty(0, int)
 
-    def thetas(self, state: np.ndarray) -> np.ndarray:
-        """The model at `state`: -inf for a cluster without a cut."""
-        thetas = np.full(len(self.weights) + 1, -np.inf)
-        np.maximum.at(thetas, self.cuts.target, self.cuts.heights(state))
-        return thetas[:-1]
-
     def improve(self, cuts: Cuts, state: np.ndarray, margin: float = 0.0) -> int:
         """Add those of the cuts that raise the model at `state`, and return how many."""
-        known = np.full(len(self.weights) + 1, -np.inf)
-        np.maximum.at(known, self.cuts.target, self.cuts.heights(state))
+        known = self.cuts.envelope(state, len(self.weights))
         heights = cuts.heights(state)
         margins = np.where(cuts.target == FEASIBILITY, 0.0, margin) + 1e-10 * (1 + np.abs(heights))
         useful = cuts[heights > known[cuts.target] + margins]
@@ -118,7 +128,7 @@ class Future:
         used = self.cuts.target == FEASIBILITY
         for state in states:
             heights = self.cuts.heights(state)
-            top = np.r_[self.thetas(state), 0.0][self.cuts.target]
+            top = self.cuts.envelope(state, len(self.weights))[self.cuts.target]
             used |= heights >= top - 1e-7 * (1 + np.abs(top))
         self._idle = np.where(used, 0, self._idle + 1)
 

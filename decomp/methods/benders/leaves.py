@@ -198,19 +198,23 @@ class Leaves:
         return self._elastic, False
 
     def solve_integer(
-        self, row: int, links: np.ndarray, gap: float, seconds: float = math.inf
+        self, row: int, links: np.ndarray, gap: float, enough: float = math.inf
     ) -> tuple[float, float, np.ndarray | None]:
-        """One leaf with its integers: a bound, the cost of the best point found, and that point."""
-        self._run.check()
+        """One leaf with its integers: a bound, the cost of the best point found, and that point.
+
+        The solve ends early once its bound is above `enough`.
+        """
         batch = self._batch(np.array([row]), links[None])
-        model, self._current = self._integer_model, row
+        model, self._current, constant = self._integer_model, row, float(batch.constant[0])
         self._load(model, batch, 0)
-        status = model.solve(self._run.limits(gap, seconds, light=True))
+        status = model.solve(
+            self._run.limits(gap, until=lambda _, bound: bound + constant > enough, light=True)
+        )
+        self._run.check()
         if status is Status.INFEASIBLE:
             return math.inf, math.inf, None
         if status is Status.UNBOUNDED:
             return -math.inf, -math.inf, None
-        constant = float(batch.constant[0])
         lp = model.lp()
         x = settled(lp, model.values(), self._run) if model.objective < math.inf else None
         return model.bound + constant, math.inf if x is None else float(lp.cost @ x) + constant, x

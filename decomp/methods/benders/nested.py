@@ -18,7 +18,7 @@ class NestedBenders:
         self.share, self.run, self.world = share, run, share.world
         self.stages: list[Stage] = []
         for t in reversed(range(share.stages)):
-            self.stages.insert(0, Stage(share, t, self.stages[0] if self.stages else None, run))
+            self.stages.insert(0, self._stage(t, self.stages[0] if self.stages else None))
         for stage in self.stages:
             stage.restore(run.restored(f"cuts{stage.t}"))
             run.keepers[f"cuts{stage.t}"] = stage.arrays
@@ -26,26 +26,32 @@ class NestedBenders:
         self.reach = first_reach(share)
         self.stages[0].active[0] = self.world.leads
 
+    def _stage(self, t: int, below: Stage | None) -> Stage:
+        return Stage(self.share, t, below, self.run)
+
     def solve(self, rule_out_unbounded: Callable[[], None]) -> None:
-        run = self.run
         self._solve_root()
         while True:
             self._forward()
             improved = self.world.any(self._backward() > 0)
             self._solve_root()
-            run.step()
-            if improved:
-                continue
-            if not self.world.any(any((s.boxed & s.active).any() for s in self.stages)):
+            self.run.step()
+            if not self._goes_on(improved) and not self._looks_farther(rule_out_unbounded):
                 return
-            # Solved within the box, and still some model is unbounded: look farther out.
-            rule_out_unbounded()
-            self.reach *= 10
-            if self.reach > 1e15:
-                return
-            for stage in self.stages:
-                stage.stale |= stage.boxed
-            self._solve_root()
+
+    def _goes_on(self, improved: bool) -> bool:
+        return improved
+
+    def _looks_farther(self, rule_out_unbounded: Callable[[], None]) -> bool:
+        """The problem is solved within the box. Widen it, if some model is still unbounded."""
+        if not self.world.any(any((stage.boxed & stage.active).any() for stage in self.stages)):
+            return False
+        rule_out_unbounded()
+        self.reach *= 10
+        for stage in self.stages:
+            stage.stale |= stage.boxed
+        self._solve_root()
+        return self.reach < 1e15
 
     def _solve_root(self) -> None:
         root = self.stages[0]

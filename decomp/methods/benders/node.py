@@ -138,7 +138,7 @@ class NodeModel:
         if status is Status.INFEASIBLE:
             return self._measure(reach)
         if status is Status.UNBOUNDED:
-            return self._within(self.model, reach)
+            return self.within(self.model, reach)
         return self.answer(self.model)
 
     def answer(self, solved: Solver, boxed: bool = False) -> Answer:
@@ -155,7 +155,7 @@ class NodeModel:
         cost = float(own.cost @ point) + own.offset
         return Answer(True, proven, solved.bound, slope, point[:n], cost, boxed)
 
-    def _within(self, unbounded: Solver, reach: float) -> Answer:
+    def within(self, unbounded: Solver, reach: float) -> Answer:
         lp, n = unbounded.lp(), self.n
         lower, upper = lp.lower[:n].copy(), lp.upper[:n].copy()
         while reach < 1e18:
@@ -179,7 +179,7 @@ class NodeModel:
         if not self.own.integer.any() and negligible(measure.objective, sizes):
             solved = widened(self.model, measure.objective)
             return (
-                self.answer(solved) if solved.objective < math.inf else self._within(solved, reach)
+                self.answer(solved) if solved.objective < math.inf else self.within(solved, reach)
             )
         cuts = self.future.cuts
         blame = np.abs(measure.duals()[m:]) * (cuts.target == FEASIBILITY)

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from decomp.methods.benders.cuts import FEASIBILITY, Cuts, Future, clusters_of
 from decomp.methods.benders.leaves import Leaves
-from decomp.methods.benders.node import NodeModel
+from decomp.methods.benders.node import Answer, NodeModel
 from decomp.methods.benders.recourse import MAYBE_UNBOUNDED, strongest
 from decomp.methods.run import Arrays, Run
+from decomp.model.program import Group
 from decomp.model.share import Share, row_hashes, scramble
 from decomp.parallel import Stop
 
@@ -44,7 +46,7 @@ class Stage:
         self.feasible, self.proven, self.boxed = np.zeros((3, count), bool)
         self.origin: dict[int, str] = {}
         self.stale = np.ones(count, bool)
-        self._models: dict[tuple[int, int], NodeModel] = {}
+        self._models: dict[tuple[int, int], Any] = {}
         self._leaves: dict[int, Leaves] = {}
         self._current = 0
 
@@ -84,10 +86,10 @@ class Stage:
             keys = self.kind[nodes] ^ row_hashes(self.incoming[nodes])
             _, firsts, back = np.unique(keys, True, True)
             chosen = rows[np.sort(firsts)]
-            inner = self.future[group.nodes[chosen]] >= 0
-            self._solve_leaves(g, chosen[~inner], x)
-            for row in chosen[inner].tolist():
-                self._solve_inner(g, row, x, reach)
+            batched = self._batched(group.nodes[chosen])
+            self._solve_leaves(g, chosen[batched], x)
+            for row in chosen[~batched].tolist():
+                self._solve_one(g, row, x, reach)
             twins = nodes[firsts[back]]
             x[rows] = x[rows[firsts[back]]]
             for array in (
@@ -105,6 +107,19 @@ class Stage:
             self.outgoing[nodes] = wiring.outgoing(x[rows], self.incoming[nodes])
             self.stale[nodes] = False
 
+    def _batched(self, nodes: np.ndarray) -> np.ndarray:
+        """Which of these nodes are solved many at a time, as linear leaves."""
+        return self.future[nodes] < 0
+
+    def _model(self, group: Group, future: Future) -> Any:
+        return NodeModel(self.share, self.t, group, future, self.run.solver, self._where)
+
+    def _answer(self, model: Any, reach: float) -> Answer:
+        return model.solve(reach)
+
+    def _where(self) -> str:
+        return f"node {self.share.name(self.t, self._current)!r}"
+
     def _solve_leaves(self, g: int, rows: np.ndarray, x: np.ndarray) -> None:
         group = self.level.groups[g]
         if not len(rows):
@@ -121,19 +136,18 @@ class Stage:
             self.slope[at], x[rows[chunk]] = found.slope, found.x
             self.feasible[nodes], self.proven[nodes] = found.feasible, True
 
-    def _solve_inner(self, g: int, row: int, x: np.ndarray, reach: float) -> None:
+    def _solve_one(self, g: int, row: int, x: np.ndarray, reach: float) -> None:
         self.run.check()
         group = self.level.groups[g]
         node = self._current = int(group.nodes[row])
         key = (g, int(self.future[node]))
         if key not in self._models:
-            self._models[key] = NodeModel(
-                *(self.share, self.t, group, self.futures[key[1]], self.run.solver),
-                lambda: f"node {self.share.name(self.t, self._current)!r}",
+            future = (
+                self.futures[key[1]] if key[1] >= 0 else Future(np.empty(0), self.outgoing.shape[1])
             )
-        model = self._models[key]
-        model.load(group.values[row], self.incoming[node])
-        answer = model.solve(reach)
+            self._models[key] = self._model(group, future)
+        self._models[key].load(group.values[row], self.incoming[node])
+        answer = self._answer(self._models[key], reach)
         self.value[node], self.cost[node], self.slope[node] = (
             answer.value,
             answer.cost,

@@ -1,0 +1,168 @@
+"""One branch-and-bound tree whose constraints arrive on demand. SCIP has the callbacks for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import pyscipopt as scip
+from pyscipopt import SCIP_HEURTIMING, SCIP_RESULT
+
+from decomp.errors import SolverError
+from decomp.model.program import Lp
+from decomp.solvers.base import Rows
+
+
+class Judge(Protocol):
+    def objections(self, point: np.ndarray) -> Rows | None:
+        """Rows that cut off this integer point, or None if it stands. May take long."""
+
+    def accepts(self, point: np.ndarray) -> bool:
+        """Whether the point is known to stand. It comes from a heuristic, so this must be quick."""
+
+    def between_nodes(self) -> tuple[list[Rows], list[np.ndarray]]:
+        """Further rows, and points that stand."""
+
+
+class LazySearch:
+    """An exception from the judge ends the search, and comes out of `run`."""
+
+    def __init__(self, lp: Lp, judge: Judge) -> None:
+        self.judge = judge
+        self.model = model = scip.Model()
+        self.error: BaseException | None = None
+        self._last_bound = -math.inf
+        model.hideOutput()
+        self.x = [
+            model.addVar(vtype="I" if whole else "C", lb=_side(low), ub=_side(high), obj=cost)
+            for cost, low, high, whole in zip(lp.cost, lp.lower, lp.upper, lp.integer, strict=True)
+        ]
+        model.addObjoffset(lp.offset)
+        order = np.argsort(lp.row, kind="stable")
+        starts = np.searchsorted(lp.row[order], np.arange(len(lp.row_lower) + 1))
+        for i, (low, high) in enumerate(zip(lp.row_lower, lp.row_upper, strict=True)):
+            entries = order[starts[i] : starts[i + 1]]
+            self._add(lp.column[entries], lp.value[entries], low, high)
+        # It comes after all of SCIP's own handlers, so it sees only points that pass them.
+        last = {"enfopriority": -9_000_000, "chckpriority": -9_000_000}
+        handler = _Enforcer(self)
+        model.includeConshdlr(handler, "lazy", "rows on demand", **last)
+        model.addPyCons(model.createCons(handler, "lazy", separate=False, propagate=False))
+        timing = SCIP_HEURTIMING.BEFORENODE | SCIP_HEURTIMING.AFTERLPNODE
+        model.includeHeur(
+            _Visitor(self), "judge", "the judge's turn", "J", -9_000_000, timingmask=timing
+        )
+        model.setParams(
+            {
+                # SCIP does not know all the rows, so it must not reason from their absence.
+                "misc/allowstrongdualreds": False,
+                "misc/allowweakdualreds": False,
+                "misc/usesymmetry": 0,
+                "misc/catchctrlc": False,
+                "presolving/maxrestarts": 0,
+                "estimation/restarts/restartpolicy": "n",
+            }
+        )
+
+    def _add(
+        self, columns: np.ndarray, values: np.ndarray, low: float, high: float, **flags: bool
+    ) -> None:
+        if low == -math.inf and high == math.inf:
+            return
+        terms = scip.quicksum(
+            v * self.x[j] for j, v in zip(columns.tolist(), values.tolist(), strict=True) if v
+        )
+        self.model.addCons(scip.ExprCons(terms, _side(low), _side(high)), **flags)
+
+    def add(self, rows: Rows) -> None:
+        for coefficients, low, high in zip(rows.coefficients, rows.lower, rows.upper, strict=True):
+            self._add(rows.columns, coefficients, low, high, removable=True, propagate=False)
+
+    def point(self, solution: Any) -> np.ndarray:
+        return np.array([self.model.getSolVal(solution, variable) for variable in self.x])
+
+    def bound(self) -> float:
+        if self.error is None:
+            bound = self.model.getDualbound()
+            self._last_bound = math.copysign(math.inf, bound) if abs(bound) >= 1e20 else bound
+        return self._last_bound
+
+    def guarded(self, work: Callable[[], Any], otherwise: Any) -> dict[str, Any]:
+        """A callback's answer. After an error the tree is cut away, and its bound means nothing."""
+        if self.error is None:
+            try:
+                return {"result": work()}
+            except BaseException as error:
+                if self.model.getStage() == scip.SCIP_STAGE.SOLVING:
+                    self.bound()
+                self.error = error
+        self.model.interruptSolve()
+        return {"result": otherwise}
+
+    def run(self, gap: float, seconds: float) -> None:
+        """Afterwards `bound()` is proven, and is inf if no point stands."""
+        self.model.setParams({"limits/gap": gap, "limits/time": min(max(seconds, 0.01), 1e19)})
+        try:
+            self.model.optimize()
+        except Exception as error:  # SCIP's own errors have no class
+            self.error = self.error or SolverError(f"SCIP failed on the master problem: {error}")
+        if self.error is None and self.model.getStatus() in ("unbounded", "inforunbd"):
+            self.error = SolverError("SCIP finds the master problem unbounded. Try --method ef.")
+        if self.error is not None:
+            raise self.error
+
+
+def _side(bound: float) -> float | None:
+    return float(bound) if math.isfinite(bound) else None
+
+
+class _Enforcer(scip.Conshdlr):
+    def __init__(self, search: LazySearch) -> None:
+        self.search = search
+
+    def _enforce(self) -> Any:
+        rows = self.search.judge.objections(self.search.point(None))
+        if rows is None:
+            return SCIP_RESULT.FEASIBLE
+        self.search.add(rows)
+        return SCIP_RESULT.CONSADDED
+
+    def consenfolp(self, *details: Any) -> dict[str, Any]:
+        return self.search.guarded(self._enforce, SCIP_RESULT.CUTOFF)
+
+    def consenfops(self, *details: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.SOLVELP}
+
+    def conscheck(self, constraints: Any, solution: Any, *details: Any) -> dict[str, Any]:
+        def check() -> Any:
+            stands = self.search.judge.accepts(self.search.point(solution))
+            return SCIP_RESULT.FEASIBLE if stands else SCIP_RESULT.INFEASIBLE
+
+        return self.search.guarded(check, SCIP_RESULT.INFEASIBLE)
+
+    def conslock(self, constraint: Any, kind: Any, down: int, up: int) -> None:
+        for variable in self.search.x:
+            own = variable if constraint.isOriginal() else self.model.getTransformedVar(variable)
+            self.model.addVarLocksType(own, kind, down + up, down + up)
+
+
+class _Visitor(scip.Heur):
+    def __init__(self, search: LazySearch) -> None:
+        self.search = search
+
+    def _visit(self) -> Any:
+        search, found = self.search, False
+        cuts, points = search.judge.between_nodes()
+        for rows in cuts:
+            search.add(rows)
+        for point in points:
+            solution = self.model.createOrigSol(self)
+            for variable, value in zip(search.x, point.tolist(), strict=True):
+                self.model.setSolVal(solution, variable, value)
+            found |= self.model.trySol(solution, printreason=False)
+        return SCIP_RESULT.FOUNDSOL if found else SCIP_RESULT.DIDNOTFIND
+
+    def heurexec(self, *details: Any) -> dict[str, Any]:
+        return self.search.guarded(self._visit, SCIP_RESULT.DIDNOTRUN)
