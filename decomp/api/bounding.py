@@ -51,7 +51,8 @@ def bounds(problem: Problem | Source, **options: Any) -> Result:
         tree, compiler = job.finite(problem.tree), problem.compiler()
         share = grow(tree, compiler, job.world)
         run.sense = share.sense
-        if not share.integer_stages and options.get("gap") is None:
+        exact = not share.integer_stages and checked.method in ("auto", "ef", "benders")
+        if exact and options.get("gap") is None:
             job.options = run.options = checked.but(gap=_LINEAR_GAP)
         chain, notes = Chain(share, checked, run), []
         for line in account(share):

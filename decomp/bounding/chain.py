@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -91,8 +92,7 @@ class Chain:
 
     def work(self) -> str | None:
         """The reason for ending early, if there is one."""
-        self.tasks.keep()
-        reason = self.run.world.until_stopped(self._all)
+        reason = self.tasks.until_stopped(self._all)
         if reason == "infeasible" and self._rp is None:  # the whole problem can name the node
             self.run.world.until_stopped(lambda: self._optimum(1.0))
         return reason
@@ -131,7 +131,8 @@ class Chain:
             partial(tasks.do, "pairs" if size == 1 else f"groups of {size}", step.tasks)
             for size, step in zip(self.sizes, self._steps, strict=False)
         ]
-        pieces = [(1, decisions), (3, partial(tasks.do, "WS", self._alone.tasks)), (2, prices)]
+        pieces: list[tuple[int, Callable[[float], bool]]] = [(1, decisions)]
+        pieces += [(3, partial(tasks.do, "WS", self._alone.tasks)), (2, prices)]
         pieces += [(4, step) for step in steps[:1]] + [(3, search)] + [(3, s) for s in steps[1:]]
         left, in_time = spared + sum(weight for weight, _ in pieces), True
         for weight, piece in pieces:

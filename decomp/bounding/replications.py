@@ -38,7 +38,7 @@ def outcome(found: Run) -> np.ndarray:
     if found.status == "infeasible":
         raise Stop("infeasible")
     objective = -math.inf if found.status == "unbounded" else found.objective
-    decision = found.policy.first_stage if found.policy else []
+    decision = found.policy.first_stage if found.policy else np.empty(0)
     return np.r_[found.bound, objective, ending(found), decision]
 
 
@@ -55,7 +55,7 @@ class Round:
         self._selection: dict[str, Task] = {}
         self._pairs: dict[str, Task] = {}
         self._evaluation: dict[str, Task] = {}
-        self._replications = {
+        self._replications: dict[str, Task] = {
             f"{plan.number}/solve/{i}": partial(self._solve, _REPLICATE, i)
             for i in range(options.solves)
         }

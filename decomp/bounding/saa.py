@@ -41,6 +41,8 @@ class Saa:
 
     def __init__(self, problem: Problem, options: SaaOptions, run: Run) -> None:
         self.options, self.run, self.tasks = options, run, Tasks(run)
+        if options.target_gap is not None:  # then the rounds are the iterations
+            run.options = options.but(max_iterations=None)
         self.samples = samples = Samples(problem, options)
         sizes = self._checked_sizes()
         self.probe = probe = samples.share(thinned(sizes, 16), (0,))
@@ -109,8 +111,7 @@ class Saa:
 
     def work(self) -> None:
         """Sets the run's status. Collective."""
-        self.tasks.keep()
-        reason = self.run.world.until_stopped(self._rounds)
+        reason = self.tasks.until_stopped(self._rounds)
         self.run.status = reason or ENDINGS[self.rounds[-1].worst_ending()]
 
     def _rounds(self) -> None:
@@ -141,7 +142,7 @@ class Saa:
     def _next(self, plan: Plan) -> Plan:
         """Twice the scenarios, in the samples and in the evaluation."""
         number, first = plan.number + 1, self.rounds[0].plan
-        if number == _MOST_ROUNDS:
+        if number == (self.options.max_iterations or _MOST_ROUNDS):
             raise Stop("iteration_limit")
         random = [width != 1 for width in self.samples.tree.widths()]
         factor = 2 ** (number / max(1, sum(random)))

@@ -14,7 +14,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from decomp.bounding.tickets import Tickets
+from decomp.bounding.tickets import Tickets, release
 from decomp.methods import dispatch
 from decomp.methods.run import Arrays, Run
 from decomp.model.share import Share
@@ -33,12 +33,15 @@ class Tasks:
         self.done: dict[str, np.ndarray] = {}
         self._told = time.monotonic()
 
-    def keep(self) -> None:
-        """Put the results into checkpoints, and take them from the one resumed."""
+    def until_stopped(self, work: Callable[[], object]) -> str | None:
+        """Do collective work that calls `do`, going on from the checkpoint if there is one."""
         for part in self.run.restored("tasks")[:1]:
             vectors = np.split(part["values"], part["ends"][:-1])
             self.done |= dict(zip(part["names"].tolist(), vectors, strict=True))
         self.run.keepers["tasks"] = self._arrays
+        reason = self.run.world.until_stopped(work)
+        release()
+        return reason
 
     def _arrays(self) -> Arrays:
         if not self.done or not self.run.world.leads:

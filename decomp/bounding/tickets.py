@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import atexit
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from decomp.parallel import World, _mpi
+
+_windows: dict[World, Any] = {}
 
 
 class Tickets:
@@ -43,9 +45,22 @@ class Tickets:
         return int(before[0])
 
 
-@cache
 def _window(world: World) -> Any:
-    """One for the life of the process, since freeing it would be a collective on error paths."""
+    if world not in _windows:
+        _windows[world] = _allocated(world)
+    return _windows[world]
+
+
+@atexit.register
+def release() -> None:
+    """Collective. After a failure, which all ranks share, it is left to the end of the process."""
+    while _windows:
+        window = _windows.popitem()[1]
+        if window is not None and not _mpi().Is_finalized():
+            window.Free()
+
+
+def _allocated(world: World) -> Any:
     mpi = _mpi()
     world.any(False)
     try:

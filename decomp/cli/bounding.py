@@ -26,8 +26,9 @@ from decomp.cli import flags
 def saa(problem: str, **given: Any) -> None:
     """Statistical limits on the optimum, from sampled problems.
 
-    Without --sample, each has about 100 scenarios. --gap, --method and --max-iterations are for
-    each solve, and --time-limit is for the whole job.
+    Without --sample, each has about 100 scenarios. --gap and --method are for each solve, and
+    --time-limit is for the whole job. --max-iterations limits each solve or, with --target-gap, the
+    rounds.
     """
     flags.call_verb("saa", problem, given)
 
