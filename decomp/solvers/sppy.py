@@ -18,16 +18,22 @@ def importing() -> Iterator[None]:
     if hidden:
         sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
     try:
-        with silenced():
-            import mpisppy
-        import mpisppy.log
-
-        # Its hub opens hub.log in the working directory when imported.
-        with replaced(mpisppy.log, "setup_logger", lambda *arguments, **keywords: None):
+        with without_log_files():
             yield
     finally:
         if hidden:
             del sys.modules["mpi4py.MPI"]
+
+
+@contextmanager
+def without_log_files() -> Iterator[None]:
+    """Some of mpi-sppy's modules open a log in the working directory when imported."""
+    with silenced():
+        import mpisppy
+    import mpisppy.log
+
+    with replaced(mpisppy.log, "setup_logger", lambda *arguments, **keywords: None):
+        yield
 
 
 def silenced() -> redirect_stdout[io.StringIO]:

@@ -47,10 +47,11 @@ def solve(share: Share, run: Run) -> None:
             "another problem. Use --method benders, ph or ef."
         )
     steps = _Steps(share, run)
+    as_pyomo = SimpleNamespace(SolverFactory=lambda name: steps, value=pyo.value)
     with (
         sppy.silenced(),
         sppy.replaced(lshaped, "LShapedCutGenerator", lambda: steps),
-        sppy.replaced(lshaped, "pyo", SimpleNamespace(SolverFactory=lambda name: steps)),
+        sppy.replaced(lshaped, "pyo", as_pyomo),
     ):
         reason = share.world.until_stopped(_Method(steps).lshaped_algorithm)
     if reason == MAYBE_UNBOUNDED:

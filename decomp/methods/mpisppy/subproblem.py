@@ -1,4 +1,4 @@
-"""The live models of one bundle: under prices, under prices and a penalty, and with its state fixed.
+"""The live models of one bundle: under prices, under a penalty too, and with its state fixed.
 
 Prices and values come and go as expected costs over the whole tree.
 """
