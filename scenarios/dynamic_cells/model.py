@@ -40,7 +40,6 @@ class CellModel:
 
     def __init__(self, shop: Shop, pooled: bool = False) -> None:
         self.unit = pooled_units(shop) if pooled else dict.fromkeys(shop.parts, 1.0)
-        self.demand_limit = {i: shop.most_demand(i) / self.unit[i] for i in shop.parts}
         shop = replace(shop, parts={i: p.per(self.unit[i]) for i, p in shop.parts.items()})
         self.shop, self.pooled = shop, pooled
         self.cells = [0] if pooled else list(shop.cell_numbers)
@@ -55,16 +54,9 @@ class CellModel:
             for step, able in self.steps.items()
         }
         self.moves = [(name, j) for name, j in self.steps if (name, j + 1) in self.steps]
-        # More than the horizon's demand, less the opening stock, could only be left over. Cutting
-        # a lot or an order down to that (or to the least lot, 1) keeps a plan feasible, and no
-        # cost rises. This holds for any subtree or sample too.
-        self.order_limit = {
-            name: max(self.demand_limit[name] - part.initial_stock, 1 / self.unit[name])
-            for name, part in shop.parts.items()
-        }
+        # No bound rests on the tables' demand, since `--scenarios` can put any other in its place.
         self.lot_limit = {
-            name: min(self.order_limit[name], *map(self._throughput, part.operations))
-            for name, part in shop.parts.items()
+            name: min(map(self._throughput, part.operations)) for name, part in shop.parts.items()
         }
 
     def _throughput(self, operation: Any) -> float:
@@ -123,22 +115,16 @@ class CellModel:
         holding = {i: p.leftover_cost if last else p.holding_cost for i, p in shop.parts.items()}
         waiting = {i: p.shortage_cost if last else p.backorder_cost for i, p in shop.parts.items()}
 
-        def up_to(limit: Any) -> Any:
-            return pyo.Var(parts, bounds=lambda m, i: (0, None if math.isinf(x := limit(i)) else x))
-
-        def supply(i: str) -> float:
-            return shop.parts[i].initial_stock + period * (self.lot_limit[i] + self.order_limit[i])
-
         # A plan carries its own demand, so it can be shown and checked after any sample.
         m.demand = pyo.Var(parts, bounds=lambda m, i: (demand[i], demand[i]))
-        m.made = up_to(self.lot_limit.get)
-        m.stock = up_to(lambda i: 0 if holding[i] is None else supply(i))
-        m.backorder = up_to(lambda i: 0 if waiting[i] is None else self.demand_limit[i])
+        m.made = pyo.Var(parts, bounds=lambda m, i: (0, self.lot_limit[i]))
+        m.stock = pyo.Var(parts, bounds=lambda m, i: (0, 0 if holding[i] is None else None))
+        m.backorder = pyo.Var(parts, bounds=lambda m, i: (0, 0 if waiting[i] is None else None))
         cost = sum(
             (holding[i] or 0) * m.stock[i] + (waiting[i] or 0) * m.backorder[i] for i in parts
         )
         if period + shop.lead_time <= len(shop.periods):
-            m.ordered = up_to(self.order_limit.get)
+            m.ordered = pyo.Var(parts, within=pyo.NonNegativeReals)
             cost += sum(shop.parts[i].subcontract_cost * m.ordered[i] for i in parts)
 
         def balance(m: Any, i: str) -> Any:
