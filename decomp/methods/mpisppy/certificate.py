@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from decomp.model.share import scramble
 from decomp.solvers import Status
 
 Resolve = Callable[[np.ndarray], np.ndarray | None]
+_FOLLOWED = 3
 _LEVELS = (0.5, 0.3, 1e-3)  # where candidates are sought between the bound and the objective
 
 
@@ -58,15 +60,27 @@ class Certificate:
         self._rounds += 1
         xbar = bundling.mean(x)
         self._dive(x, bundling.mean, resolve)
-        if self.integer and not run.closed:
-            # A mean of integer solutions is often none, so one bundle's own is tried too.
-            firsts = np.array([bundle.leaves[0] for bundle in bundling.bundles], np.uint64)
-            scores = scramble(firsts + np.uint64(self._rounds)) / 2.0**64
-            self._dive(x, lambda copies: bundling.best(copies, scores), resolve)
+        if self.integer:
+            self._follow(x, resolve)
         if self.planes and not run.closed:
             self._explore(self.planes, xbar)
         if run.policy is None and self._rounds >= 8:
             self.settle_feasibility()
+
+    def _follow(self, x: np.ndarray, resolve: Resolve) -> None:
+        """Try single bundles' decisions, since a mean of integer solutions is often a poor one."""
+        bundling = self.bundling
+        firsts = np.array([bundle.leaves[0] for bundle in bundling.bundles], np.uint64)
+        draws = scramble(firsts + np.uint64(self._rounds)) / 2.0**64
+        apart = np.abs(bundling.centred(x))
+        distances = np.array([apart[bundle.span].sum() for bundle in bundling.bundles])
+        scores = distances * (1 + 1e-3 * draws) + 1e-9 * draws
+        ranked = np.sort(np.concatenate(self.world.allgather(np.sort(scores)[:_FOLLOWED])))
+        # With one stage to fix a candidate is cheap, and the most central few are tried.
+        central = [np.where(scores < least, np.inf, scores) for least in ranked[:_FOLLOWED]]
+        for order in [*central[: 1 if len(bundling.stages) > 1 else None], draws]:
+            if not self.run.closed:
+                self._dive(x, partial(bundling.best, scores=order), resolve)
 
     def _dive(
         self, x: np.ndarray, agree: Callable[[np.ndarray], np.ndarray], resolve: Resolve

@@ -26,8 +26,9 @@ class Communicator:
         self._world.any(False)
 
     def Allreduce(self, sent: Any, received: Any, op: object = None) -> None:
-        """A sum, which is all that the methods in use reduce by; it also serves for "or"."""
-        _array(received)[:] = self._world.sum(_array(sent))
+        """The methods in use reduce numbers by their sum, and one-byte flags by "or"."""
+        sent, world = _array(sent), self._world
+        _array(received)[:] = world.any(bool(sent[0])) if sent.itemsize == 1 else world.sum(sent)
 
     def Bcast(self, array: np.ndarray, root: int = 0) -> None:
         array[:] = self._world.broadcast(array, root)

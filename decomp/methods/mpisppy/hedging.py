@@ -12,6 +12,7 @@ from decomp.methods.mpisppy.bundles import Bundling
 from decomp.methods.mpisppy.certificate import Certificate
 from decomp.methods.mpisppy.engine import Engine
 from decomp.methods.mpisppy.fixing import Fixing
+from decomp.methods.mpisppy.patience import Patience
 from decomp.methods.mpisppy.penalty import Penalty
 from decomp.methods.mpisppy.subproblem import Subproblem
 from decomp.methods.mpisppy.verdicts import rule_out_unbounded
@@ -125,7 +126,7 @@ class Hedging:
         self.certificate.bound(self.weights)
         if not run.closed:
             self.search()
-        return self._patience.lost(run)
+        return self._patience.lost(run.bound, run.objective)
 
     def search(self) -> None:
         self.certificate.search(self.x, self._resolved)
@@ -152,21 +153,3 @@ class Hedging:
             arrays = (prices[own], curvature[own], centre[own], self.x[own], width[own])
             states.append(sub.penalised(*arrays, held, 2 * gap))
         return states
-
-
-class Patience:
-    """Runs out after so many rounds in which the gap has not shrunk by a fiftieth."""
-
-    def __init__(self, rounds: int) -> None:
-        self._rounds, self._idle = rounds, 0
-        self._bound, self._objective = -math.inf, math.inf
-
-    def lost(self, run: Run) -> bool:
-        pairs = ((run.bound, self._bound), (run.objective, self._objective))
-        gain = sum(abs(now - then) for now, then in pairs if now != then)
-        known = [abs(now) for now, _ in pairs if math.isfinite(now)]
-        gap = run.objective - run.bound if len(known) == 2 else 0.01 * sum(known)
-        self._idle += 1
-        if gain > max(gap / 50, 1e-11 * sum(known)):
-            self._bound, self._objective, self._idle = run.bound, run.objective, 0
-        return self._idle >= self._rounds
