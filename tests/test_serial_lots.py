@@ -199,6 +199,7 @@ def test_one_stage_of_own_data_is_the_economic_lot(tmp_path):
         ("2,2.4,", "2,2.6,", "row 3, column 'holding cost': exceeds that of stage 1"),
         ("3,2.2,", "2,2.2,", "row 4, column 'stage': expected 3"),
         ("17,0.6", "17,0", "row 4, column 'transport cost': must be positive"),
+        ("5.8,6000,", "5.8,0.001,", "stage '12' would make more than the limit of 100,000 batches"),
         ("1500,60000", "1500,", "give the demand rate"),
         ("5.8,6000,,", "5.8,6000,,7", "row 13, column 'demand rate': differs"),
     ],

@@ -9,10 +9,11 @@ from scenarios.serial_lots.exact import GAP, optimise
 from scenarios.serial_lots.experiment import PAPER_EXCESS, experiment
 from scenarios.serial_lots.heuristic import heuristic
 from scenarios.serial_lots.line import MAX_STAGES, PAPER, VARIANTS, Line, Plan, read_line
-from scenarios.serial_lots.relaxation import relax
+from scenarios.serial_lots.relaxation import relax, terms
 
 __all__ = ["study"]
 
+_MOST_PARTS = 100_000  # batches in a lot, or final lots in the largest lot
 _TABLE_2 = {
     "free_cost": 12_265.51,
     "free_bound": 12_212.85,
@@ -57,9 +58,11 @@ def study(
     notes = ["Costs are per unit of time. Each plan shown passed an independent check."]
     for done, variant in enumerate(VARIANTS):
         line = given.variant(variant)
+        bound, lots = relax(line)
+        _refuse_extremes(line, lots, data)
         plan, method = heuristic(line), "Heuristic"
         figures[f"{variant}_cost"] = _checked(line, plan).cost
-        figures[f"{variant}_bound"] = relax(line)[0]
+        figures[f"{variant}_bound"] = bound
         if exact:
             plan, bound = optimise(line, (deadline - time.monotonic()) / (len(VARIANTS) - done))
             figures[f"{variant}_exact_cost"], figures[f"{variant}_exact_bound"] = plan.cost, bound
@@ -77,6 +80,16 @@ def study(
         if stages == 12:
             paper |= {f"random_{name}_excess": row[-1] for name, row in PAPER_EXCESS.items()}
     return decomp.Study("Serial lot sizes with batch shipments", figures, paper, exhibits, notes)
+
+
+def _refuse_extremes(line: Line, lots: list[float], path: str | None) -> None:
+    for stage, term, lot in zip(line.stages, terms(line), lots, strict=True):
+        if lot > _MOST_PARTS * min(lots[0], term.batch):
+            parts = "batches" if term.batch < lots[0] else "lots of stage 1"
+            raise decomp.InputError(
+                f"{path}: a lot of stage {stage.name!r} would make more than the limit of "
+                f"{_MOST_PARTS:,} {parts}; check the units of costs and limits"
+            )
 
 
 def _checked(line: Line, plan: Plan) -> Verdict:

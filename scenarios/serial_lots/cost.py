@@ -21,14 +21,13 @@ def lag(line: Line, i: int, ratio: int, batches: int) -> float:
     if own <= other:
         return own / batches
     pause = 1 / line.demand_rate - other
-    worst = 0.0
+    worst, k = 0.0, 0
     # Batch j is needed during the customer's lot k = ⌊j·ratio/batches⌋. Only the last batch of each
     # lot can be the latest, and no later lot can be once the pauses outweigh a whole batch.
-    for k in range(ratio):
-        if ((k + 1) * (own - other) - k * pause) / ratio <= worst:
-            break
+    while k < ratio and ((k + 1) * (own - other) - k * pause) / ratio > worst:
         j = ((k + 1) * batches - 1) // ratio
-        worst = max(worst, j / batches * (own - other) - j * ratio // batches / ratio * pause)
+        worst = max(worst, j / batches * (own - other) - k / ratio * pause)
+        k = (j + 1) * ratio // batches
     return own / batches + worst
 
 
@@ -56,7 +55,8 @@ def best_batches(
     falling, floor = per_lag * min(own, other), per_lag * max(own - other, 0) / ratio
     fewest = max(1, math.ceil(smallest / stage.load_limit / FIT))
     start = max(fewest, int(math.sqrt(falling / per_batch)))
-    best = (math.inf, start)
+    even = math.ceil(start / ratio) * ratio
+    best = (per_batch * even + falling / even + floor, even)
     for b, step in (start, -1), (start + 1, 1):
         while b >= fewest and per_batch * b + falling / b + floor < best[0] / FIT:
             best = min(best, (per_batch * b + per_lag * lag(line, i, ratio, b), b))

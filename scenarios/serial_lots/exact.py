@@ -63,9 +63,9 @@ def _cheapest(
             raise _OutOfBudget
         holding, layer = cycle_holding(line, i) * q, dict[int, tuple[float, int, int]]()
         for before, (so_far, _, _) in reached.items():
-            if time.monotonic() > deadline:
-                raise _OutOfBudget
             for m in range(math.ceil(first / before) * before, last + 1, before):
+                if time.monotonic() > deadline:
+                    raise _OutOfBudget
                 cost = so_far + stage.setup_cost * inverse / m + holding * m
                 shipping, batches = best_batches(line, i, m // before, inverse / m, q * m, low * m)
                 if m not in layer or cost + shipping < layer[m][0]:
