@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = ["study"]
 
-_MAIN_SHARE = 0.4  # of the time, when there is a sweep
+_MAIN_SHARE = 0.3  # of the time, when there is a sweep
 
 
 def study(
@@ -84,7 +84,7 @@ def _run(searches: list["Search"], deadline: float) -> None:
     main, *others = searches
     main.run(share(_MAIN_SHARE if others else 1.0))
     for done, search in enumerate(others):
-        left = len(others) - done + 1  # One share is kept for the last round.
+        left = len(others) - done + 0.5  # Half a share is kept for the last round.
         search.borrow([main.plan] if main.plan else [], share(0.3 / left))
         search.run(share(1 / left))
     unfinished = [search for search in searches if not search.closed]

@@ -47,8 +47,8 @@ class Search:
         self._dive(0.4)
         # The pooled model cannot see the cost of leaving a cell; a shop of one cell never pays it.
         if self.firm.cells > 1:
-            self._explore(replace(self.firm, cells=1), "pooled", 0.2, _REWARD)
-        self._explore(self.firm, "pooled", 0.6, _REWARD)
+            self._explore(replace(self.firm, cells=1), "pooled", 0.15, _REWARD)
+        self._explore(self.firm, "pooled", 0.8, _REWARD)
         self._explore(self.firm, "cells", 0.8, _REWARD)
         self._explore(self.firm, "cells", 0.6, 0.0)
         self._explore(self.firm, "exact", 1.0, 0.0)
