@@ -24,10 +24,12 @@ def first_layout(shop: Shop, layout: Layout) -> decomp.Table:
 def exhibits(shop: Shop, plan: Plan, audit: Audit) -> list[Any]:
     told = _histories(shop, plan)
     likeliest = _likeliest(plan)
-    costs = [[kind, cost] for kind, cost in (*audit.costs.items(), ("total", audit.cost))]
+    costs: list[Any] = [
+        [kind, cost] for kind, cost in (*audit.costs.items(), ("total", audit.cost))
+    ]
     placing = [step for step in plan if step.period < len(shop.periods)]
     placing, scope = _shortened(placing, likeliest, 1)
-    cells = [
+    cells: list[Any] = [
         [step.period + 1, told[step.name] or "-", step.probability]
         + [cell_contents(step.layout, cell) for cell in shop.cell_numbers]
         for step in placing
@@ -52,7 +54,7 @@ def _lots(
     shop: Shop, plan: Plan, audit: Audit, told: dict[str, str], likeliest: list[Step]
 ) -> decomp.Table:
     steps, scope = _shortened([step for step in plan if step.period], likeliest, len(shop.parts))
-    rows = [
+    rows: list[Any] = [
         [
             step.period,
             told[step.name],

@@ -1,0 +1,65 @@
+"""The study: a checked plan, and the paper's bounds around it."""
+
+from typing import Any
+
+import decomp
+from scenarios.dynamic_cells import display
+from scenarios.dynamic_cells.problems import checked_plan, problem_of
+from scenarios.dynamic_cells.shop import Shop
+
+_MEASURES = ("spev", "cost", "epev", "vss_percent", "evsp_percent")
+PAPER: dict[str, dict[str, float]] = {
+    "example": dict(zip(_MEASURES, (101_230, 119_645.645, 127_617, 6, 15), strict=True))
+    | {"ws": 112_918.745},
+    "plant": {"spev": 14_245_674, "epev": 15_437_903},
+}
+_PLAN_SHARE = 0.6  # of the time, when the bounds are wanted too
+
+
+def compare(
+    shop: Shop, paper: dict[str, float], bounds: bool, time_limit: float, **options: Any
+) -> decomp.Study:
+    problem = problem_of(shop)
+    seconds = time_limit * (_PLAN_SHARE if bounds else 1)
+    result = decomp.solve(problem, decisions=True, time_limit=seconds, **options)
+    if result.status == "infeasible":
+        raise decomp.InputError(
+            "no plan meets the demand and ends with neither stock nor backorders. Allow a "
+            "leftover_cost or a shortage_cost in the table of parts, or larger cells."
+        )
+    if result.objective is None:
+        raise decomp.DecompError(f"no plan was found in {result.seconds:.0f} s; allow more time")
+    plan, audit = checked_plan(shop, result, whole_tree=options.get("sample") is None)
+    figures = {"cost": audit.cost, "bound": min(result.bound or 0.0, audit.cost)}  # no cost is < 0
+    notes = ["The plan passed an independent check, which also gave its cost."]
+    if bounds and result.status != "interrupted":
+        chain = decomp.bounds(problem, time_limit=max(time_limit - result.seconds, 0), **options)
+        figures |= _measures(chain, **figures)
+        if cut := [key.upper() for key in ("ws", "spev", "epev") if key in chain.inexact]:
+            notes.append(
+                f"The time limit cut short {', '.join(cut)}. WS and SPEV are then proven from "
+                "below, EPEV is the cost of a plan, and what is unknown is left out."
+            )
+    figures["gap"] = 1 - figures["bound"] / audit.cost if audit.cost else 0.0
+    figures["scenarios"] = result.scenarios
+    if options.get("sample") is not None:
+        notes.append("All figures are for the sampled tree. `decomp saa` gives confidence limits.")
+    if any(p.leftover_cost is not None or p.shortage_cost is not None for p in shop.parts.values()):
+        notes.append("This shop may end with stock or backorders, which the paper's model forbids.")
+    if paper:
+        notes.append("The paper's figures break its own constraints, and are not targets.")
+    title = "Dynamic cell formation under uncertain demand"
+    shown = {key: value for key, value in paper.items() if key in figures}
+    return decomp.Study(title, figures, shown, display.exhibits(shop, plan, audit), notes)
+
+
+def _measures(chain: Any, cost: float, bound: float) -> dict[str, float]:
+    """(30) to (33), with the best cost known in the place of the optimum."""
+    found = {key: chain[key] for key in ("ws", "spev", "epev") if chain[key] is not None}
+    found["bound"] = min(max(bound, chain.ranges.rp[0] or 0.0), cost)
+    best = min(cost, found.get("epev", cost))
+    if found.get("epev"):
+        found["vss_percent"] = 100 * (1 - best / found["epev"])
+    if "spev" in found and best:
+        found["evsp_percent"] = 100 * max(1 - found["spev"] / best, 0)
+    return found
