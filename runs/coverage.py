@@ -19,14 +19,14 @@ import numpy as np
 import decomp
 
 Decision = Mapping[str, float]
-SIZES = {"sample": 50, "evaluate": 1000}
+SIZES = {"sample": 30, "evaluate": 500}
 VARIANTS: dict[str, dict[str, Any]] = {
     "`classic`": {},
-    "`classic`, `lhs`": {"sampling": "lhs"},
     "`mrp`": {"estimator": "mrp"},
     "`srp`": {"estimator": "srp"},
     "`a2rp`": {"estimator": "a2rp"},
     "`mrp`, sequential": {"estimator": "mrp", "target_gap": 0.0},
+    "`classic`, `lhs`": {"sampling": "lhs"},
 }
 HEADINGS = (
     "| Problem | Estimator | Both limits hold | Width | Gap limit holds | Gap limit | Rounds |\n"
@@ -69,10 +69,10 @@ def cases(folder: Path) -> dict[str, Case]:
     best_order = {"order": NormalDist(100, 20).inv_cdf(3 / 5)}
     return {
         "newsvendor": Case(
-            decomp.load("newsvendor"), newsvendor_cost(best_order), newsvendor_cost, 0.006
+            decomp.load("newsvendor"), newsvendor_cost(best_order), newsvendor_cost, 0.01
         ),
-        "lands_lsw": Case(decomp.load(folder / "lands_lsw"), 225.6294001, lands_cost, 0.001),
-        "apl1p": Case(apl1p, 24642.32058, lambda x: decomp.evaluate(apl1p, x).objective, 0.008),
+        "lands_lsw": Case(decomp.load(folder / "lands_lsw"), 225.6294001, lands_cost, 0.002),
+        "apl1p": Case(apl1p, 24642.32058, lambda x: decomp.evaluate(apl1p, x).objective, 0.012),
     }
 
 

@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from decomp.bounding.groups import Groups, Solutions, solve_groups
+from decomp.bounding.groups import Groups, Solutions, merged, solve_groups
 from decomp.bounding.options import BoundsOptions
-from decomp.bounding.pricing import OUT_OF_TIME, Pricing, Value
-from decomp.bounding.tasks import Task, Tasks, distinct, ending, solved
+from decomp.bounding.pricing import Pricing, Value
+from decomp.bounding.tasks import (
+    DECISION,
+    ENDING,
+    LOWER,
+    OUT_OF_TIME,
+    UPPER,
+    Task,
+    Tasks,
+    distinct,
+    ending,
+    outcome,
+    solved,
+)
 from decomp.errors import InputError, nearest
 from decomp.methods import dispatch
 from decomp.methods.run import Run, relative_gap
@@ -56,7 +68,7 @@ class Chain:
         self._own = self._step("reference", own, np.ones(1), keep=True)
         self._steps = [self._grouped(size) for size in self.sizes if len(self._others)]
         self._pricing = Pricing(scenarios, self.tasks)
-        self._epev = Value()
+        self._epev: Value | None = None
         self._rp: Run | None = None
         self.mean_problem: Share | None = None
 
@@ -98,54 +110,66 @@ class Chain:
         return reason
 
     def _all(self) -> None:
-        begun = bool(self.run.restored("answer"))
+        run = self.run
+        begun = bool(run.restored("answer"))
         if begun:  # its state must be taken up before another checkpoint replaces it
             self._optimum(0.6)
         in_time = self._bounds(spared=0 if begun else 6)
-        if not begun and relative_gap(self.rp().upper, self.rp().lower) > self.run.options.gap:
+        rp = self.rp()
+        if not begun and relative_gap(rp.upper, rp.lower) > run.options.gap:
             self._optimum(1.0 if in_time else 0.75)
-        if not in_time:
+        if run.options.time_limit is not None:  # what is left goes to those that had too little
             self._bounds(spared=0)
 
     def _bounds(self, spared: float) -> bool:
         """Each piece takes its weight's share of the time left. `spared` is the optimum's."""
-        tasks, pricing = self.tasks, self._pricing
-
-        def decisions(deadline: float) -> bool:
-            first = {} if self.mean_problem is None else {"ev": self._solve_mean}
-            return tasks.do("EV", {**first, **self._own.tasks}, deadline)
-
-        def prices(deadline: float) -> bool:
-            found = [self.ev().first_stage, *self._solutions(self._own).first_stages]
-            return pricing.price("EEV and EVRS", [x for x in found if x is not None], deadline)
-
-        def search(deadline: float) -> bool:
-            found = [self._solutions(step) for step in (self._own, *self._steps[:1])]
-            self._epev.ending = OUT_OF_TIME
-            pricing.search(
-                distinct(np.vstack([s.first_stages for s in found])), self._epev, deadline
-            )
-            return self._epev.ending != OUT_OF_TIME
-
+        ws, *groups = self.rising()
+        own = Value(ending=max(self.ev().ending, self._solutions(self._own).ending))
         steps = [
-            partial(tasks.do, "pairs" if size == 1 else f"groups of {size}", step.tasks)
-            for size, step in zip(self.sizes, self._steps, strict=False)
+            (4, value, partial(self._solve, "pairs" if size == 1 else f"groups of {size}", step))
+            for size, step, value in zip(self.sizes, self._steps, groups, strict=False)
         ]
-        pieces: list[tuple[int, Callable[[float], bool]]] = [(1, decisions)]
-        pieces += [(3, partial(tasks.do, "WS", self._alone.tasks)), (2, prices)]
-        pieces += [(4, step) for step in steps[:1]] + [(3, search)] + [(3, s) for s in steps[1:]]
-        left, in_time = spared + sum(weight for weight, _ in pieces), True
-        for weight, piece in pieces:
-            in_time &= piece(tasks.deadline(weight / left))
+        pieces: list[tuple[float, Value, Callable[[float], bool]]] = [
+            (1, own, self._decide),
+            (3, ws, partial(self._solve, "WS", self._alone)),
+            (2, max(self.eev(), self.evrs(), key=lambda value: value.ending), self._price),
+            *steps[:1],
+            (3, self.epev(), self._search),
+            *steps[1:],
+        ]
+        pieces = [piece for piece in pieces if piece[1].ending == OUT_OF_TIME]
+        left, in_time = spared + sum(weight for weight, _, _ in pieces), True
+        for weight, _, work in pieces:
+            in_time &= work(self.tasks.deadline(weight / left))
             left -= weight
         return in_time
 
-    def _solve_mean(self, run: Run, fair: float) -> np.ndarray:
-        assert self.mean_problem is not None
-        found = solved(self.mean_problem, run, fair, True, method="ef", max_iterations=None)
-        lower = math.inf if found.status == "infeasible" else found.bound
-        upper = -math.inf if found.status == "unbounded" else found.objective
-        return np.r_[lower, upper, ending(found), found.policy.first_stage if found.policy else []]
+    def _solve(self, title: str, step: Step, deadline: float) -> bool:
+        return self.tasks.solve(title, step.tasks, deadline, merged)
+
+    def _decide(self, deadline: float) -> bool:
+        def mean(run: Run, fair: float) -> np.ndarray:
+            assert self.mean_problem is not None
+            how = {"method": "ef", "max_iterations": None}
+            return outcome(solved(self.mean_problem, run, fair / 2, True, **how))
+
+        found = self.mean_problem is None or self.tasks.solve("EV", {"ev": mean}, deadline)
+        return self._solve("the reference scenario", self._own, deadline) and found
+
+    def _price(self, deadline: float) -> bool:
+        found = [self.ev().first_stage, *self._solutions(self._own).first_stages[:1]]
+        return self._pricing.price("EEV and EVRS", [x for x in found if x is not None], deadline)
+
+    def _candidates(self) -> tuple[np.ndarray, int]:
+        """The first stages of the reference and the pairs, and what cut their solves short."""
+        found = [self._solutions(step) for step in (self._own, *self._steps[:1])]
+        first_stages = np.vstack([each.first_stages for each in found])
+        return distinct(first_stages), max(each.ending for each in found)
+
+    def _search(self, deadline: float) -> bool:
+        self._epev = None
+        self._epev = self._pricing.search(self._candidates()[0], deadline)
+        return self._epev is not None
 
     def _optimum(self, share: float) -> None:
         """By the chosen method on all ranks, which logs and checkpoints as in `solve`."""
@@ -206,8 +230,8 @@ class Chain:
     def ev(self) -> Value:
         if (found := self.tasks.done.get("ev")) is None:
             return Value() if self.mean_problem else Value(ending=0)
-        decision = found[3:] if math.isfinite(found[1]) else None
-        return Value(found[0], found[1], int(found[2]), decision)
+        decision = found[DECISION:] if math.isfinite(found[UPPER]) else None
+        return Value(found[LOWER], found[UPPER], int(found[ENDING]), decision)
 
     def eev(self) -> Value:
         ev = self.ev()
@@ -223,11 +247,11 @@ class Chain:
         return value
 
     def epev(self) -> Value:
-        found = [self._solutions(step) for step in (self._own, *self._steps[:1])]
-        best = min(self._epev, self.evrs(), key=lambda value: value.upper)
-        worst = max(self._epev.ending, *(each.ending for each in found))
-        lower = self._epev.lower if any(len(each.first_stages) for each in found) else -math.inf
-        return Value(lower, best.upper, worst, best.first_stage)
+        candidates, worst = self._candidates()
+        best = self._epev or replace(self._pricing.cheapest(candidates), ending=OUT_OF_TIME)
+        known = self._epev and len(candidates) and not worst
+        lower = best.lower if known else -math.inf
+        return Value(lower, best.upper, max(worst, best.ending), best.first_stage)
 
     def rp(self) -> Value:
         """From the best that anything has found."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from decomp import signals
-from decomp.bounding.tasks import ENDINGS, distinct, ending, solved
+from decomp.bounding.tasks import OUT_OF_TIME, distinct, ending, solved
 from decomp.methods.ef import cost_scale, settled
 from decomp.methods.run import Run
 from decomp.model.forests import Scenarios
@@ -48,14 +48,22 @@ class Solutions:
     first_stages: np.ndarray
 
     def vector(self) -> np.ndarray:
-        head = [self.ending, len(self.lower), *self.first_stages.shape]
+        head = [*self.first_stages.shape, self.ending, len(self.lower)]
         return np.r_[head, self.lower, self.upper, self.first_stages.ravel()]
 
     @staticmethod
     def of(vector: np.ndarray) -> Solutions:
-        worst, count, rows, width = vector[:4].astype(int).tolist()
+        rows, width, worst, count = vector[:4].astype(int).tolist()
         lower, upper, rest = np.split(vector[4:], [count, 2 * count])
         return Solutions(lower, upper, worst, rest.reshape(rows, width))
+
+
+def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The best of two attempts at one task."""
+    a, b = Solutions.of(old), Solutions.of(new)
+    sides = np.maximum(a.lower, b.lower), np.minimum(a.upper, b.upper)
+    found = distinct(np.vstack([b.first_stages, a.first_stages]))
+    return Solutions(*sides, b.ending, found).vector()
 
 
 def solve_groups(
@@ -114,7 +122,7 @@ class _Live:
         x = model.values() if keep and model.objective < math.inf else None
         if x is not None:
             x = settled(lp, x, run) if lp.integer.any() else np.clip(x, lp.lower, lp.upper)
-        cut = ENDINGS.index("time_limit") if status is Status.STOPPED else 0
+        cut = OUT_OF_TIME if status is Status.STOPPED else 0
         return model.bound / scale, model.objective / scale, cut, x
 
     def _searched(self, model: Solver, seconds: float, light: bool) -> Status:

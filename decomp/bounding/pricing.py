@@ -13,7 +13,18 @@ from functools import partial
 
 import numpy as np
 
-from decomp.bounding.tasks import ENDINGS, Task, Tasks, ending, label, solved
+from decomp.bounding.tasks import (
+    DECISION,
+    ENDING,
+    LOWER,
+    OUT_OF_TIME,
+    UPPER,
+    Task,
+    Tasks,
+    label,
+    outcome,
+    solved,
+)
 from decomp.methods.benders.feasibility import elastic
 from decomp.methods.benders.recourse import Recourse
 from decomp.methods.ef import cost_scale
@@ -26,11 +37,10 @@ from decomp.model.transforms import pinned
 from decomp.parallel import Stop
 from decomp.solvers import Status
 
-# A part's result. The cut is on its cost or, where it is BARRING, on its violation.
-_LOWER, _UPPER, _ENDING, _BARRING, _CUT, _SLOPE = range(6)
+# A part's result goes on with a cut on its cost or, where it is BARRING, on its violation.
+_BARRING, _CUT, _SLOPE = range(ENDING + 1, ENDING + 4)
 _CLUSTERS = 16
 _LARGEST_RELAXATION = 1_000_000  # matrix entries
-OUT_OF_TIME = ENDINGS.index("time_limit")
 
 
 @dataclass
@@ -68,7 +78,7 @@ class Pricing:
     ) -> bool:
         """Collective. Integer solves are cut short to finish in `pace` of the time."""
         tasks = {name: task for x in decisions for name, task in self._tasks_of(x, pace).items()}
-        return self._tasks.do(title, tasks, deadline)
+        return self._tasks.solve(title, tasks, deadline)
 
     def _table(self, x: np.ndarray) -> np.ndarray:
         done = self._tasks.done
@@ -80,39 +90,46 @@ class Pricing:
         if x is None:
             return Value()
         table = self._table(x)
-        if (table[:, _LOWER] == math.inf).any():
+        if (table[:, LOWER] == math.inf).any():
             return Value(math.inf, math.inf, 0, x)
         if len(table) < len(self._parts):
             return Value()
-        upper = math.inf if (table[:, _UPPER] == math.inf).any() else table[:, _UPPER].sum()
-        return Value(table[:, _LOWER].sum(), upper, int(table[:, _ENDING].max()), x)
+        upper = math.inf if (table[:, UPPER] == math.inf).any() else table[:, UPPER].sum()
+        return Value(table[:, LOWER].sum(), upper, int(table[:, ENDING].max()), x)
 
-    def search(self, candidates: np.ndarray, best: Value, deadline: float) -> None:
-        """Bring `best` down to the cheapest candidate, pricing the most promising first.
+    def cheapest(self, candidates: np.ndarray) -> Value:
+        """Of those that have been priced."""
+        priced = [x for x in candidates if f"price/{label(x)}/0" in self._tasks.done]
+        return min(map(self.value, priced), key=lambda value: value.upper, default=Value())
 
-        Collective. `best` is valid at any moment.
+    def search(self, candidates: np.ndarray, deadline: float) -> Value | None:
+        """The cheapest candidate, or None if time ran out. Collective.
+
+        The one that the cuts so far make look best is priced next.
         """
         clusters = min(len(self._parts), _CLUSTERS, max(1, 4_000_000 // max(1, len(candidates))))
         floors = np.full((len(candidates), clusters), -math.inf)
-        priced, worst, least = 0, 0, math.inf
+        priced, best = 0, Value(math.inf, math.inf, 0)
         while len(candidates):
             batch = np.argsort(floors.sum(axis=1), kind="stable")[: 1 + priced // 8]
             pace = len(batch) / min(len(candidates), 4 * len(batch))
-            in_time = self.price("EPEV", list(candidates[batch]), deadline, pace)
+            if not self.price("EPEV", list(candidates[batch]), deadline, pace):
+                return None
             alive = np.ones(len(candidates), bool)
             for k in batch:
                 x = candidates[k]
                 value, alive[k] = self.value(x), False
-                worst, least = max(worst, value.ending), min(least, value.lower)
+                best.lower, best.ending = (
+                    min(best.lower, value.lower),
+                    max(best.ending, value.ending),
+                )
                 if value.upper < best.upper:
                     best.upper, best.first_stage = value.upper, x
                 alive &= ~self._cut(self._table(x), candidates - x, floors)
-            if not in_time:
-                return
             noise = 1e-9 * abs(best.upper) if math.isfinite(best.upper) else 0.0
             alive &= floors.sum(axis=1) < best.upper - noise
             candidates, floors, priced = candidates[alive], floors[alive], priced + len(batch)
-        best.lower, best.ending = min(least, best.upper), worst
+        return best
 
     def _cut(self, table: np.ndarray, steps: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """Raise the floors by one decision's cuts, and mark the steps that are infeasible."""
@@ -150,9 +167,8 @@ class Pricing:
         elif self._integer or cut == -math.inf:
             seconds = end - time.monotonic()
             found = solved(pinned(share, x), run, seconds, True, method="auto", max_iterations=None)
-            lower = math.inf if found.status == "infeasible" else max(cut, found.bound)
-            upper = -math.inf if found.status == "unbounded" else found.objective
-            cut_short = ending(found)
+            lower, upper, cut_short = outcome(found)[:DECISION]
+            lower = max(lower, cut)
         return np.r_[mass * min(lower, upper), mass * upper, cut_short, 0, mass * cut, mass * slope]
 
 

@@ -12,11 +12,21 @@ from decomp.bounding import estimates
 from decomp.bounding.estimates import COUNT, INFEASIBLE, MEAN, SUMMARY, Estimate, summary
 from decomp.bounding.options import SaaOptions
 from decomp.bounding.samples import Samples, Simulation
-from decomp.bounding.tasks import Task, Tasks, distinct, ending, label, solved
+from decomp.bounding.tasks import (
+    DECISION,
+    ENDING,
+    LOWER,
+    UPPER,
+    Task,
+    Tasks,
+    distinct,
+    label,
+    outcome,
+    solved,
+)
 from decomp.methods.run import Run
 from decomp.parallel import Stop
 
-BOUND, OBJECTIVE, ENDING, DECISION = range(4)  # the entries of a solve's result
 _REPLICATE, _PROPOSE, _SELECT, _EVALUATE, _LOOK_AHEAD = range(1, 6)  # streams
 _BATCHES = 20  # of the evaluation, at least
 _LOOK_AHEAD_LEAVES = 128  # in the first round
@@ -24,22 +34,14 @@ _LOOK_AHEAD_LEAVES = 128  # in the first round
 
 @dataclass(frozen=True)
 class Plan:
-    """The sizes of a round. A block is the most scenarios that one task evaluates."""
+    """The sizes of a round. A task evaluates from `least` to `block` scenarios, where it can."""
 
     number: int
     sizes: list[int]
     evaluate: int
+    least: int
     block: int
     integer: bool
-
-
-def outcome(found: Run) -> np.ndarray:
-    """What is kept of a solve. One that is unbounded has -inf on both sides."""
-    if found.status == "infeasible":
-        raise Stop("infeasible")
-    objective = -math.inf if found.status == "unbounded" else found.objective
-    decision = found.policy.first_stage if found.policy else np.empty(0)
-    return np.r_[found.bound, objective, ending(found), decision]
 
 
 class Round:
@@ -67,22 +69,22 @@ class Round:
         """Whether all of it was done in time. `rival` is the expected-value decision."""
         tasks, self._rival = self.tasks, rival
         solves = {**self._proposal, **self._replications}
-        tasks.do("sampled problems", solves, tasks.deadline(0.65))
+        tasks.solve("sampled problems", solves, tasks.deadline(0.65))
         if not len(self._proposed()):
-            tasks.do("sampled problems", solves, tasks.deadline(0.65))
+            tasks.solve("sampled problems", solves, tasks.deadline(0.65))
         self.candidate = self._chosen()
         if self.candidate is not None:
             self._pairs = self._pair_tasks(self.candidate)
             tasks.do("gaps", self._pairs, tasks.deadline(0.4))
             self._evaluation = self._blocks(self.candidate, self.plan.evaluate, _EVALUATE, _BATCHES)
+        tasks.do("evaluation", self._evaluation, math.inf)
         # Time that one step did not need goes to those that ran out of it.
-        rest = {**self._evaluation, **solves}
-        tasks.do("evaluation", rest, math.inf)
+        tasks.solve("sampled problems", solves, tasks.deadline(1.0 if self._classic else 0.7))
         if self.candidate is not None:
             self._pairs = self._pair_tasks(self.candidate)
-        return tasks.do("gaps", {**rest, **self._pairs}, math.inf) and all(
-            name in tasks.done for name in self._selection
-        )
+            tasks.do("gaps", self._pairs, math.inf)
+        steps = (solves, self._selection, self._pairs, self._evaluation)
+        return all(name in tasks.done for step in steps for name in step)
 
     def _solve(self, purpose: int, i: int, run: Run, fair: float) -> np.ndarray:
         """Integer problems share the time, for their bounds. A linear one ends or is left out."""
@@ -94,12 +96,14 @@ class Round:
         found = solved(share, run, seconds, needs_policy=proposes)
         if found.status == "time_limit" and not needed:
             raise Stop("time_limit")
+        if found.status == "infeasible":
+            raise Stop("infeasible")
         return outcome(found)
 
     def _proposed(self) -> np.ndarray:
         names = [name for name in self._proposal or self._replications if name in self.tasks.done]
         results = [self.tasks.done[name] for name in names]
-        return np.array([each[DECISION:] for each in results if math.isfinite(each[OBJECTIVE])])
+        return np.array([each[DECISION:] for each in results if math.isfinite(each[UPPER])])
 
     def _chosen(self) -> np.ndarray | None:
         """The proposal that does best on a sample of its own: feasible first, and then cheap."""
@@ -124,8 +128,10 @@ class Round:
 
         return candidates[min(range(len(candidates)), key=score)]
 
-    def _blocks(self, x: np.ndarray, count: int, purpose: int, least: int) -> dict[str, Task]:
-        parts = min(count, max(least, math.ceil(count / self.plan.block)))
+    def _blocks(self, x: np.ndarray, count: int, purpose: int, parts: int) -> dict[str, Task]:
+        if purpose == _SELECT or self.options.sampling == "mc":  # no error is taken from batches
+            parts = min(parts, count // self.plan.least)
+        parts = min(count, max(parts, math.ceil(count / self.plan.block)))
         rival = self._rival if purpose == _EVALUATE else None
         name = f"{self.plan.number}/{label(x)}/{purpose}/{count}/{parts}/{rival is not None:d}"
         return {
@@ -143,11 +149,9 @@ class Round:
         fair: float,
     ) -> np.ndarray:
         """Summaries of the objective and of the rival's excess, then a sketch of the costs."""
-        costs = partial(self._simulation.on_draws, count=count, stream=(*stream, self.plan.number))
-        totals = costs(x, run=run)
-        excess = np.full(count, math.nan)
-        if rival is not None:
-            excess = _difference(costs(rival, run=run), totals)
+        tried, key = [x] if rival is None else [x, rival], (*stream, self.plan.number)
+        totals, *other = self._simulation.on_draws(tried, count, key, run)
+        excess = _difference(other[0], totals) if other else np.full(count, math.nan)
         own = summary(self.samples.risked(totals, x))
         return np.r_[own, summary(excess), estimates.sketch(totals)]
 
@@ -157,22 +161,19 @@ class Round:
         return {f"{name}/{i}": partial(self._pair, x, i, each) for i, each in enumerate(found)}
 
     def _pair(self, x: np.ndarray, i: int, solve: np.ndarray, run: Run, fair: float) -> np.ndarray:
-        """The candidate on replication i's own sample: a summary whose mean is its gap there.
+        """The candidate on replication i's own sample: a summary of its cost there.
 
-        The squares are those of its differences from that sample's solution.
+        For srp and a2rp, the squares are those of its differences from that sample's solution.
         """
-
-        def costs(first_stage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            stream = (_REPLICATE, self.plan.number, i)
-            totals, weights = self._simulation.on_tree(first_stage, self.plan.sizes, stream, run)
-            return self.samples.risked(totals, first_stage), weights
-
-        values, weights = costs(x)
+        within = self.options.within_sample and math.isfinite(solve[UPPER])
+        tried, stream = [x, solve[DECISION:]][: 1 + within], (_REPLICATE, self.plan.number, i)
+        totals, weights = self._simulation.on_tree(tried, self.plan.sizes, stream, run)
+        values, *own = map(self.samples.risked, totals, tried)
         result = summary(values)
         if np.isfinite(values).all():
-            result[MEAN] = max(0.0, weights @ values - solve[BOUND])
-        if self.options.within_sample and math.isfinite(result[MEAN]):
-            differences = _difference(values, costs(solve[DECISION:])[0])
+            result[MEAN] = weights @ values
+        if own and math.isfinite(result[MEAN]):
+            differences = _difference(values, own[0])
             if self.options.sampling == "antithetic":  # only the pairs are independent
                 differences = differences[: len(values) // 2 * 2].reshape(-1, 2).mean(axis=1)
             result[COUNT], result[estimates.SQUARES] = summary(differences)[[COUNT, -1]]
@@ -193,7 +194,12 @@ class Round:
         return self.tasks.leading(self._evaluation)
 
     def pairs(self) -> np.ndarray:
-        return summaries(self.tasks.leading(self._pairs))
+        """Summaries whose means are the candidate's gaps."""
+        table = summaries(self.tasks.leading(self._pairs))
+        with np.errstate(invalid="ignore"):
+            gaps = table[:, MEAN] - [each[LOWER] for each in self.solves()[: len(table)]]
+        table[:, MEAN] = np.maximum(gaps, 0.0)
+        return table
 
     def infeasible(self) -> tuple[int, int]:
         """In how many scenarios out of sample the candidate was infeasible, and out of how many."""
@@ -229,7 +235,7 @@ class Round:
         paired = self.cost().minus(self.paired_gap())
         if not math.isnan(paired.std_error):
             return paired
-        return estimates.of_values([each[BOUND] for each in self.solves()])
+        return estimates.of_values([each[LOWER] for each in self.solves()])
 
 
 def summaries(results: list[np.ndarray], second: bool = False) -> np.ndarray:

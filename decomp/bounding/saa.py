@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,9 @@ import numpy as np
 from decomp.bounding import estimates
 from decomp.bounding.estimates import COUNT, INFEASIBLE, MEAN, SUMMARY, Estimate
 from decomp.bounding.options import SaaOptions
-from decomp.bounding.replications import (
-    BOUND,
-    DECISION,
-    OBJECTIVE,
-    Plan,
-    Round,
-    outcome,
-    summaries,
-)
+from decomp.bounding.replications import Plan, Round, summaries
 from decomp.bounding.samples import Samples, thinned
-from decomp.bounding.tasks import ENDINGS, Tasks, solved
+from decomp.bounding.tasks import DECISION, ENDINGS, LOWER, UPPER, Tasks, outcome, solved
 from decomp.errors import InputError
 from decomp.methods.run import Run
 from decomp.model.expected import expected_value_problem
@@ -52,7 +45,9 @@ class Saa:
         width = max(group.values.shape[1] for _, group in probe.groups())
         block = max(25, min(5000, 2_000_000 // (width + 1))) if quick else 25
         evaluate = options.evaluate or (10_000 if quick else 500)
-        first = Plan(0, sizes, evaluate, block, bool(probe.integer_stages))
+        entries = max(len(group.template.shape.row) for _, group in probe.groups())
+        least = 1 + 20_000 // (entries + 10) if quick else 1  # worth a task's set-up
+        first = Plan(0, sizes, evaluate, least, block, bool(probe.integer_stages))
         self.rounds = [Round(first, samples, self.tasks, options)]
         self._mean_problem: Share | None = None
         self._no_vss = "it is defined for an expected cost"
@@ -126,7 +121,7 @@ class Saa:
             )
             in_time = current.work(rival)
             solves = current.solves()
-            if solves and all(each[OBJECTIVE] == -math.inf for each in solves):
+            if solves and all(each[UPPER] == -math.inf for each in solves):
                 raise Stop("unbounded")
             if target is not None:
                 gap = self._figures(current)["gap"]["relative"]
@@ -157,19 +152,18 @@ class Saa:
             fits = 2 * plan.evaluate <= 10**9
         if self.run.world.any(not fits):
             raise Stop("stalled")
-        return Plan(number, sizes, 2 * plan.evaluate, plan.block, plan.integer)
+        return replace(plan, number=number, sizes=sizes, evaluate=2 * plan.evaluate)
 
     def _expected_value_decision(self) -> np.ndarray | None:
         if (share := self._mean_problem) is None:
             return None
 
         def solve(run: Run, fair: float) -> np.ndarray:
-            found = solved(share, run, method="ef", max_iterations=None)
-            return np.zeros(DECISION) + np.nan if found.status == "infeasible" else outcome(found)
+            return outcome(solved(share, run, method="ef", max_iterations=None))
 
         self.tasks.do("expected-value problem", {"ev": solve}, self.tasks.deadline(0.1))
         found = self.tasks.done.get("ev")
-        if found is None or not math.isfinite(found[OBJECTIVE]):
+        if found is None or not math.isfinite(found[UPPER]):
             self._no_vss = "no solution of the expected-value problem was found"
             return None
         self._no_vss = ""
@@ -225,7 +219,7 @@ class Saa:
             "replications": len(solves),
             "evaluated": int(table[:, COUNT].sum()),
             "rounds": current.plan.number + 1,
-            "replication_values": [sense * each[BOUND] + 0.0 for each in solves],
+            "replication_values": [sense * each[LOWER] + 0.0 for each in solves],
             "replication_gaps": None if classic else current.pairs()[:, MEAN],
             "infeasible": {"scenarios": failed, "of": tried, "share": failed / (tried or math.nan)},
             "vss": self._vss(current),
@@ -252,12 +246,12 @@ class Saa:
             return ["A sampled problem is infeasible, and so is the problem itself."]
         notes, (failed, tried) = [], current.infeasible()
         solves, blocks = current.solves(), current.evaluated()
-        if unbounded := sum(each[OBJECTIVE] == -math.inf for each in solves):
+        if unbounded := sum(each[UPPER] == -math.inf for each in solves):
             notes.append(
                 f"{unbounded} of {len(solves)} sampled problems are unbounded, so they limit "
                 "nothing. If the problem itself is bounded, take a larger --sample."
             )
-        elif unproven := sum(each[BOUND] == -math.inf for each in solves):
+        elif unproven := sum(each[LOWER] == -math.inf for each in solves):
             notes.append(f"{unproven} of {len(solves)} sampled problems ended without a bound.")
         if failed:
             notes.append(

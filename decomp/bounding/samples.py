@@ -87,32 +87,38 @@ class Simulation:
         self._sampler = Sampler(samples.options.seed, "lhs", stream)
         self._known: dict[object, tuple[np.ndarray | None, float]] = {}
 
-    def on_draws(self, first_stage: np.ndarray, count: int, stream: Stream, run: Run) -> np.ndarray:
-        """On so many scenarios, drawn one by one."""
+    def on_draws(
+        self, first_stages: Sequence[np.ndarray], count: int, stream: Stream, run: Run
+    ) -> list[np.ndarray]:
+        """Of each first stage, on the same `count` scenarios."""
         tree = self._tree
         if tree.stages == 2:
-            sizes = tree.sample_sizes(count)
-            return np.resize(self.on_tree(first_stage, sizes, stream, run)[0], count)
-        paths = drawn_paths(tree, count, self._samples.sampler(stream))
-        return np.array([self._followed(first_stage, path, run) for path in paths])
+            found = self.on_tree(first_stages, tree.sample_sizes(count), stream, run)[0]
+            return [np.resize(totals, count) for totals in found]
+        paths = list(drawn_paths(tree, count, self._samples.sampler(stream)))
+        return self._along(first_stages, paths, run)
 
     def on_tree(
-        self, first_stage: np.ndarray, sizes: list[int], stream: Stream, run: Run
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """On the scenarios of a sampled problem, with their probabilities."""
+        self, first_stages: Sequence[np.ndarray], sizes: list[int], stream: Stream, run: Run
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Of each first stage, on the scenarios of a sampled problem; and their probabilities."""
         if self._tree.stages > 2:
-            paths = listed_paths(self._samples.sampled(sizes, stream))
-            found = np.array([(self._followed(first_stage, path, run), p) for p, path in paths])
-            return found[:, 0], found[:, 1]
+            weights, paths = zip(*listed_paths(self._samples.sampled(sizes, stream)), strict=True)
+            return self._along(first_stages, paths, run), np.array(weights)
         share = self._samples.share(sizes, stream)
-        own = first_stage[: len(share.root.template.shape.variables)]
-        recourse = Recourse(share, run)
-        costs = scenario_costs(recourse, own)
-        if recourse.integer:
-            run.check()  # the last solve may have been cut short
-        totals = np.where(costs.lower < costs.upper, _unknown(costs.upper), costs.upper)
-        level = share.levels[1]
-        return totals[np.argsort(level.index)], level.probability
+        recourse, level, found = Recourse(share, run), share.levels[1], []
+        for x in first_stages:
+            costs = scenario_costs(recourse, x[: len(share.root.template.shape.variables)])
+            if recourse.integer:
+                run.check()  # the last solve may have been cut short
+            unsolved = (costs.upper == math.inf) & (costs.lower < math.inf)
+            found.append(np.where(unsolved, math.nan, costs.upper))
+        return found, level.probability
+
+    def _along(
+        self, first_stages: Sequence[np.ndarray], paths: Sequence[Path], run: Run
+    ) -> list[np.ndarray]:
+        return [np.array([self._followed(x, path, run) for path in paths]) for x in first_stages]
 
     def _followed(self, first_stage: np.ndarray, path: Path, run: Run) -> float:
         if len(self._known) > _MOST_REMEMBERED:
@@ -150,8 +156,3 @@ class Simulation:
         x = x if ahead is share else unpacked(share, [packed(ahead, x)])
         total = sum(float(costs[0]) for costs in share.costs(x)[: stage + 1])
         return share.view(x, stage, share.levels[stage].groups[0])[0].copy(), total
-
-
-def _unknown(upper: np.ndarray) -> np.ndarray:
-    """A scenario with no feasible point at hand is not known to be infeasible."""
-    return np.where(upper == math.inf, math.nan, upper)

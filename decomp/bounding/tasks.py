@@ -22,7 +22,10 @@ from decomp.parallel import SERIAL, Stop
 
 Task = Callable[[Run, float], np.ndarray]  # takes a serial run, and its fair share of seconds
 ENDINGS = ("complete", "stalled", "iteration_limit", "time_limit")  # stored as their positions
-_PAUSE = "checkpoint"
+OUT_OF_TIME = ENDINGS.index("time_limit")
+LOWER, UPPER, ENDING, DECISION = range(4)  # the entries of a solve's result
+Merge = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_PAUSE, _AGAIN = "checkpoint", "/again"
 
 
 class Tasks:
@@ -78,6 +81,18 @@ class Tasks:
                 break
         return all(name in self.done for name in tasks)
 
+    def solve(
+        self, title: str, tasks: Mapping[str, Task], deadline: float, merge: Merge | None = None
+    ) -> bool:
+        """`do` for results with an `ENDING`. Those that had too little time before get more."""
+        done = self.done
+        hurried = [name for name in tasks if name in done and done[name][ENDING] == OUT_OF_TIME]
+        self.do(title, {**tasks, **{name + _AGAIN: tasks[name] for name in hurried}}, deadline)
+        for name in hurried:
+            if name + _AGAIN in done:
+                done[name] = (merge or _better)(done[name], done.pop(name + _AGAIN))
+        return all(name in done for name in tasks)
+
     def _turn(
         self, title: str, tasks: Mapping[str, Task], pending: list[str], deadline: float
     ) -> tuple[dict[str, np.ndarray], str]:
@@ -109,6 +124,12 @@ class Tasks:
             self.run.note(text)
 
 
+def _better(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    best = (new if new[UPPER] <= old[UPPER] else old).copy()
+    best[LOWER], best[ENDING] = max(old[LOWER], new[LOWER]), new[ENDING]
+    return best
+
+
 def solved(
     share: Share, run: Run, seconds: float = math.inf, needs_policy: bool = False, **changes: object
 ) -> Run:
@@ -130,6 +151,13 @@ def solved(
 def ending(run: Run) -> int:
     """The position in `ENDINGS` of what cut this solve short."""
     return ENDINGS.index(run.status) if run.status in ENDINGS else 0
+
+
+def outcome(run: Run) -> np.ndarray:
+    """What is kept of a solve. Both sides are inf if it is infeasible, and -inf if unbounded."""
+    lower = math.inf if run.status == "infeasible" else run.bound
+    upper = -math.inf if run.status == "unbounded" else run.objective
+    return np.r_[lower, upper, ending(run), run.policy.first_stage if run.policy else []]
 
 
 def label(first_stage: np.ndarray) -> str:
