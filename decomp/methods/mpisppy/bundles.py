@@ -98,16 +98,21 @@ class Bundling:
         """The sum over all ranks' slots of a value times the node's probability. Collective."""
         return float(self.world.sum(np.array([(self.total * slots) @ self.owned], float))[0])
 
-    def by_copy(self, values: np.ndarray) -> np.ndarray:
-        """Each bundle's value, repeated for its copies."""
-        return np.repeat(values, np.array([len(bundle.hedged) for bundle in self.bundles], int))
+    def least(self, copies: np.ndarray) -> np.ndarray:
+        """Collective."""
+        least = np.full(self.size, np.inf)
+        np.minimum.at(least, self.slot, copies)
+        least[: self.trunk] = np.min(self.world.allgather(least[: self.trunk]), axis=0)
+        return least
+
+    def most(self, copies: np.ndarray) -> np.ndarray:
+        """Collective."""
+        return -self.least(-copies)
 
     def best(self, copies: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """For each slot, the copy of the bundle with the least score. Collective."""
-        scores, least = self.by_copy(scores), np.full(self.size, np.inf)
-        np.minimum.at(least, self.slot, scores)
-        least[: self.trunk] = np.min(self.world.allgather(least[: self.trunk]), axis=0)
-        chosen = scores == least[self.slot]
+        scores = np.repeat(scores, np.array([len(bundle.hedged) for bundle in self.bundles], int))
+        chosen = scores == self.least(scores)[self.slot]
         return self.sums(chosen * copies) / self.sums(chosen * 1.0)
 
 

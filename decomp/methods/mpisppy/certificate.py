@@ -18,7 +18,7 @@ from decomp.model.share import scramble
 from decomp.solvers import Status
 
 Resolve = Callable[[np.ndarray], np.ndarray | None]
-_FOLLOWED = 3
+_FOLLOWED, _MOVES = 2, 6  # candidates of a round, for integer problems
 _LEVELS = (0.5, 0.3, 1e-3)  # where candidates are sought between the bound and the objective
 
 
@@ -29,7 +29,9 @@ class Certificate:
         self.integer = bool(self.share.integer_stages)
         self.planes = planes.Planes(bundling, run) if planes.affordable(bundling) else None
         self._tried: set[int] = set()
-        self._rounds = 0
+        self._rounds = self._moves = 0
+        self._best: tuple[float, np.ndarray] | None = None  # bound, and its weights
+        self._stride = 1.0
         self._feasible = False  # known of the relaxation
 
     @property
@@ -43,9 +45,17 @@ class Certificate:
         A subproblem without a bound gives -inf, and so the round proves nothing.
         """
         bundling = self.bundling
+        if self._best and (self.integer or not self.planes):
+            # Hedging's weights overshoot, so only part of the way from the best ones is gone.
+            weights = self._best[1] + self._stride * (weights - self._best[1])
         prices = bundling.mass * bundling.centred(weights)
         solved = [sub.priced(prices[sub.bundle.span], self.gap) for sub in self.subproblems]
-        self.run.prove(self.world.sum(np.array([sum(value for _, value, _ in solved)], float))[0])
+        bound = self.world.sum(np.array([sum(value for _, value, _ in solved)], float))[0]
+        self.run.prove(bound)
+        if bound > (self._best[0] if self._best else -math.inf):
+            self._best, self._stride = (bound, weights), min(1.0, 2 * self._stride)
+        else:  # at times the whole way is tried again
+            self._stride = self._stride / 3 if self._stride > 0.03 else 1.0
         if self.planes:
             found = [
                 Plane(True, value, -prices[bundle.span]) if value > -math.inf else None
@@ -62,6 +72,7 @@ class Certificate:
         self._dive(x, bundling.mean, resolve)
         if self.integer:
             self._follow(x, resolve)
+            self._slam(x, resolve)
         if self.planes and not run.closed:
             self._explore(self.planes, xbar)
         if run.policy is None and self._rounds >= 8:
@@ -81,6 +92,28 @@ class Certificate:
         for order in [*central[: 1 if len(bundling.stages) > 1 else None], draws]:
             if not self.run.closed:
                 self._dive(x, partial(bundling.best, scores=order), resolve)
+
+    def _slam(self, x: np.ndarray, resolve: Resolve) -> None:
+        """Try the extremes that bundles ask for, which meet every bundle's thresholds.
+
+        They are tried all at once, and then one root variable at a time in the best policy.
+        """
+        bundling, run = self.bundling, self.run
+        for extreme in (bundling.most, bundling.least)[:: 1 if self._rounds % 2 else -1]:
+            if not run.closed and (self._rounds <= 2 or bundling.stages == [0]):
+                self._dive(x, extreme, resolve)
+        ends, root = (bundling.most(x), bundling.least(x)), np.flatnonzero(bundling.stage == 0)
+        moves = [
+            (slot, end[slot]) for slot in root for end in ends if ends[0][slot] > ends[1][slot]
+        ]
+        for _ in range(min(len(moves), _MOVES if bundling.stages == [0] else 0)):
+            if run.closed or run.policy is None or run.policy.x is None:
+                return
+            self._moves += 1
+            slot, value = moves[self._moves % len(moves)]
+            state = run.policy.x[bundling.places]
+            state[slot] = value
+            self.evaluate(self._admissible(state))
 
     def _dive(
         self, x: np.ndarray, agree: Callable[[np.ndarray], np.ndarray], resolve: Resolve
