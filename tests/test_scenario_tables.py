@@ -61,7 +61,8 @@ def test_the_farmer_from_a_workbook(tmp_path):
 
 
 def test_headings_nest_and_cells_keep_their_type(table):
-    text = 'name,prob,n,d[1],"c[a,2]",e[x][y],sky\na,25%,2,0.5,1,1,dry\nb,75%,3,1.5,2,1,wet\nc,0,9,9,9,9,\n'
+    text = 'name,prob,n,d[1],"c[a,2]",e[x][y],sky\n'
+    text += "a,25%,2,0.5,1,1,dry\nb,75%,3,1.5,2,1,wet\nc,0,9,9,9,9,\n"
     found = scenarios(decomp.tree_from_table(table(text), root={"budget": 7}))
     first = {"n": 2, "d": {1: 0.5}, "c": {("a", 2): 1}, "e": {"x": {"y": 1}}, "sky": "dry"}
     assert list(found) == ["a", "b"]

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from decomp.errors import nearest
+from decomp import parallel
+from decomp.errors import DecompError, InputError, nearest
 from decomp.formats.results import Decision, plain
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Record(dict[str, Any]):
@@ -21,6 +27,9 @@ class Record(dict[str, Any]):
             raise AttributeError(f"this result has no {key!r}. {nearest(key, self)}")
         return self[key]
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *filter(str.isidentifier, self)]
+
 
 class Result(Record):
     """The verb's JSON document. `decisions` lists the policy's nodes, if they were asked for."""
@@ -29,3 +38,41 @@ class Result(Record):
 
     def __init__(self, document: Mapping[str, Any] | None = None) -> None:
         super().__init__(plain(document or {}))
+
+    def to_frame(self, name: str | None = None) -> pandas.DataFrame:
+        """One of the result's tables, by default its main one. Needs pandas.
+
+        The names are first_stage, decisions, nodes, distribution, history, times, bounds, figures,
+        table, and the titles of exhibits.
+        """
+        from decomp.report.listings import listings
+
+        tables = listings(self, self.decisions)
+        name = next(iter(tables), "first_stage") if name is None else name
+        if name not in tables:
+            listed = name in ("decisions", "nodes")
+            hint = "Solve with decisions=True." if listed else nearest(name, tables)
+            raise InputError(f"this result has no table {name!r}. {hint}")
+        try:
+            import pandas
+        except ImportError:
+            raise DecompError("to_frame needs pandas: install decomp-sp[pandas]") from None
+        table = tables[name]()
+        return pandas.DataFrame(list(table.rows), columns=list(table.columns))
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write the HTML report, with the tree if `decisions` lists it."""
+        from decomp.api.reporting import write
+        from decomp.report import excerpt, page
+
+        path = Path(path) / "report.html" if os.path.isdir(path) else Path(path)
+        if parallel.launched_rank() == 0:  # every rank holds the same result
+            write(
+                page.page(self, excerpt.of_nodes(self.decisions) if self.decisions else None), path
+            )
+        return path
+
+    def _repr_html_(self) -> str:
+        from decomp.report.page import fragment
+
+        return fragment(self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -147,8 +148,9 @@ class Layout:
         ).tolist():
             raise sheet.error(i, self.stage, f"must be a whole number from 0 to {MOST_STAGES:,}")
         paths: dict[str, int] = {}
-        path = np.array([paths.setdefault(name, len(paths)) for name in self._names(False)])
-        names = list(paths)
+        cells = self._names(False)
+        path = np.array([paths.setdefault(_folded(name), len(paths)) for name in cells])
+        names = [cells[i] for i in np.unique(path, return_index=True)[1]]
         by_stage = {int(stage[rows[0]]): rows for rows in groups(stage)}
         found: list[np.ndarray | None] = []
         for t in range(max(*by_stage, 1) + 1):
@@ -225,13 +227,13 @@ class Layout:
         sheet = self.sheet
         assert self.parent
         exact = {name: i for i, name in enumerate(names)}
-        loose: dict[str, list[int]] = {"root": [-1]} | {name.casefold(): [] for name in names}
+        loose: dict[str, list[int]] = {"root": [-1]} | {_folded(name): [] for name in names}
         for i, name in enumerate(names):
-            loose[name.casefold()].append(i)
+            loose[_folded(name)].append(i)
         roots: list[int] = []
         children: dict[int, list[int]] = {}
         for i, cell in enumerate(sheet.columns[self.parent]):
-            found = [exact[cell]] if cell in exact else loose.get(cell.casefold(), [])
+            found = [exact[cell]] if cell in exact else loose.get(_folded(cell), [])
             if len(found) == 1:
                 children.setdefault(found[0], []).append(i)
             elif heading_key(cell) in _NO_PARENT:
@@ -257,6 +259,10 @@ class Layout:
         for t, rows in listed:
             for i in rows[stated[rows] != t + offset]:
                 raise self.sheet.error(i, self.stage, f"its parents put it in stage {t + offset}")
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _fan(rows: Sequence[np.ndarray | None], mass: np.ndarray, names: Sequence[str]) -> list[Tier]:

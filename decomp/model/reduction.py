@@ -147,7 +147,7 @@ class _Paths:
             self._uncounted.append("the length of a scenario")
         if len(mass) > 1 and not self.points.size and not self._plain(tree):
             raise InputError(
-                "--reduce compares scenarios by the numbers in their data, and these do not "
+                "--reduce compares scenarios by the numbers in their node data, and these do not "
                 "differ. Use --sample N."
             )
         if self._uncounted:

@@ -1,0 +1,303 @@
+"""A result in plain words: the decision, its cost, and how sure that is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from decomp.report import wording
+from decomp.report.wording import Document, counted, is_number, measure, number, percent, text
+
+_ENDINGS = {
+    "time_limit": "The run stopped at its time limit.",
+    "iteration_limit": "The run stopped at its iteration limit.",
+    "stalled": "The run stopped because it made no more progress.",
+    "interrupted": "The run was interrupted, or is still going. This is what it had found.",
+}
+
+
+@dataclass
+class Answer:
+    """`figures` are (label, value) pairs, and `caveats` limit what the sentences claim."""
+
+    headline: str
+    sentences: list[str] = field(default_factory=list)
+    figures: list[tuple[str, str]] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+
+
+def answer(result: Document) -> Answer:
+    verb, status = result.get("verb"), result.get("status")
+    if status in ("infeasible", "unbounded") and verb != "sweep":
+        found = _no_answer(result)
+    else:
+        found = _VERBS.get(str(verb), _other)(result)
+    if status in _ENDINGS:
+        found.caveats.insert(0, _ENDINGS[str(status)])
+    if verb != "study":
+        found.caveats += map(text, result.get("notes") or ())
+    return found
+
+
+def _no_answer(result: Document) -> Answer:
+    if result["status"] == "unbounded":
+        reason = f"The {measure(result)} improves without end, so a bound or constraint is missing."
+        return Answer("The problem is unbounded.", [reason])
+    given = result.get("verb") == "evaluate"
+    found = Answer("This decision is infeasible." if given else "The problem is infeasible.")
+    if result.get("infeasible_scenarios"):
+        found.sentences.append(
+            f"It fails in {counted(result['infeasible_scenarios'], 'scenario')}, with a "
+            f"probability of {percent(result.get('infeasible_probability'))}."
+        )
+    if result.get("infeasible_node") is not None:
+        found.sentences.append(f"The node {text(result['infeasible_node'])} cannot be satisfied.")
+    return found
+
+
+def _decision(result: Document, lead: str = "Choose") -> str:
+    values = result.get("first_stage")
+    if values is None:
+        return "No feasible decision was found."
+    if not values:
+        return "There is nothing to decide in the first stage."
+    named = values if len(values) <= wording.MOST_NAMED else wording.nonzero(values)
+    if len(named) > wording.MOST_NAMED:
+        return f"{lead} the plan below, which sets {len(named):,} of {len(values):,} variables."
+    parts = [
+        f"{text(name, 60)}\u00a0=\u00a0{number(value if wording.nonzero({name: value}) else 0, 6)}"
+        for name, value in named.items()
+    ]
+    if len(named) < len(values):
+        parts.append("0 for the rest" if named else "0 for every variable")
+    return f"{lead} {wording.joined(parts)}."
+
+
+def _beyond(result: Document) -> str:
+    return "above" if result.get("sense") == "max" else "below"
+
+
+def _solve(result: Document) -> Answer:
+    objective, bound, gap = (result.get(key) for key in ("objective", "bound", "gap"))
+    found = Answer(_decision(result), caveats=_tree_caveats(result))
+    say, what = found.sentences.append, measure(result)
+    if objective is not None:
+        say(f"Its {what} is {number(objective)}{_over(result)}.")
+        found.figures.append((what, number(objective)))
+    elif simulation := result.get("simulation"):
+        side = "at least" if result.get("sense") == "max" else "at most"
+        mean, limit = simulation.get("mean"), simulation.get("limit")
+        if mean is not None:
+            paths = counted(simulation["paths"], "simulated path")
+            say(f"Over {paths}, the policy's {wording.worth(result)} averages {number(mean)}.")
+            found.figures.append(("simulated mean", number(mean)))
+        if limit is not None:
+            sure = percent(simulation["confidence"], 6)
+            say(f"With {sure} confidence, its expectation is {side} {number(limit)}.")
+            found.figures.append((f"{sure} limit", number(limit)))
+    if bound is None:
+        say("No bound was proven, so a much better plan may exist.")
+    elif gap is not None and gap <= 1e-9:
+        say("It is proven optimal: no plan does better.")
+    else:
+        within = "" if gap is None else f", so at most {percent(gap)} is left to gain"
+        say(f"It is proven that no plan's {what} is {_beyond(result)} {number(bound)}{within}.")
+    found.figures.append(("proven bound", number(bound)))
+    if gap is not None:
+        found.figures.append(("gap", percent(gap)))
+    return _with_risk(found, result)
+
+
+def _evaluate(result: Document) -> Answer:
+    if result.get("simulation"):
+        found = _solve(result)
+        found.headline = _decision(result, "The policy starts with")
+        if result.get("bound") is None:
+            found.sentences.pop()
+            found.figures.remove(("proven bound", number(None)))
+        return found
+    objective, error, what = result.get("objective"), result.get("std_error"), measure(result)
+    found = Answer(f"This decision's {what} is {number(objective)}{_over(result)}.")
+    if objective is None:
+        return Answer(f"This decision's {what} was not found.")
+    found.figures.append((what, number(objective)))
+    if error is not None:
+        found.sentences.append(
+            f"That is a sample's mean, with a standard error of {number(error, 3)}."
+        )
+        found.figures.append(("standard error", number(error, 3)))
+    else:
+        found.caveats = _tree_caveats(result)
+    if result.get("bound") is not None and (result.get("gap") is None or result["gap"] > 1e-9):
+        found.sentences.append(
+            f"Better later decisions could not take it {_beyond(result)} {number(result['bound'])}."
+        )
+    if result.get("first_stage") is not None:
+        found.sentences.append(_decision(result, "The decision is"))
+    found.sentences.append("Whether another one does better was not examined.")
+    return _with_risk(found, result)
+
+
+def _over(result: Document) -> str:
+    return f" over {counted(result['scenarios'], 'scenario')}" if result.get("scenarios") else ""
+
+
+def _with_risk(found: Answer, result: Document) -> Answer:
+    if risk := result.get("risk"):
+        tail = percent(1 - result["options"]["cvar"])
+        found.sentences.append(
+            f"The {wording.worth(result)} averages {number(risk.get('mean'))} over all outcomes, "
+            f"and {number(risk.get('cvar'))} over the worst {tail}."
+        )
+    return found
+
+
+def _tree_caveats(result: Document) -> list[str]:
+    caveats = []
+    if (result.get("options") or {}).get("sample") is not None:
+        caveats.append(
+            "These figures hold for the sample that was drawn. For limits on the whole "
+            "distribution, run decomp saa."
+            if result.get("verb") != "evaluate"
+            else "These figures hold for the sample that was drawn."
+        )
+    if (loss := result.get("reduction")) and loss["distance"]:
+        caveats.append(
+            f"These figures hold for the reduced tree, which stands for {loss['scenarios']:,} "
+            f"scenarios with {loss['kept']:,}. It lies {number(loss['distance'], 4)} from them, "
+            f"{percent(loss['relative'])} as far as the best single scenario."
+        )
+    return caveats
+
+
+def _saa(result: Document) -> Answer:
+    lower, upper, gap = (result.get(key) or {} for key in ("lower", "upper", "gap"))
+    own = lower if result.get("sense") == "max" else upper
+    found, what = Answer(_decision(result)), measure(result)
+    say, sure = found.sentences.append, percent(result["confidence"], 6)
+    if (result.get("infeasible") or {}).get("scenarios"):
+        found.headline = "The decision that was found is infeasible in some scenarios."
+    if own.get("mean") is not None:
+        error = own.get("std_error")
+        say(
+            f"Its {what} is about {number(own['mean'], 6)}, from "
+            f"{counted(result['evaluated'], 'fresh draw')}"
+            + ("." if error is None else f" (standard error {number(error, 3)}).")
+        )
+        found.figures.append((f"estimated {wording.worth(result)}", number(own["mean"], 6)))
+    low, high = lower.get("limit"), upper.get("limit")
+    if low is None and high is None:
+        say("There are no confidence limits.")
+    elif low is not None and high is not None and low - high > 1e-9 * abs(high):
+        found.caveats.append(
+            f"The limits {number(low, 6)} and {number(high, 6)} have crossed, so chance has put "
+            "one of them wrong. Run again with more replications, or another seed."
+        )
+    else:
+        span = f"between {number(low, 6)} and {number(high, 6)}"
+        if low is None or high is None:
+            span = f"at most {number(high, 6)}" if low is None else f"at least {number(low, 6)}"
+        say(f"With {sure} confidence, the best possible {what} is {span}.")
+        found.figures.append(
+            (f"optimum, {sure} confidence", span.removeprefix("between ").replace(" and ", " to "))
+        )
+    if gap.get("limit") is not None:
+        share = "" if gap.get("relative") is None else f" ({percent(gap['relative'])})"
+        say(f"At the same confidence, it is within {number(gap['limit'], 4)}{share} of the best.")
+        found.figures.append(("gap at most", number(gap["limit"], 4) + share))
+    if (vss := result.get("vss") or {}).get("estimate") is not None:
+        verb = "gains" if vss["estimate"] >= 0 else "loses"
+        say(f"Against planning for the mean, it {verb} about {number(abs(vss['estimate']), 4)}.")
+    return found
+
+
+def _bounds(result: Document) -> Answer:
+    found, what = Answer(_decision(result), caveats=_tree_caveats(result)), measure(result)
+    say, inexact = found.sentences.append, result.get("inexact") or ()
+
+    def amount(key: str) -> str | None:
+        low, high = (result.get("ranges") or {}).get(key) or (None, None)
+        if key not in (result.get("ranges") or {}):
+            low = high = None if key in inexact else result.get(key)
+        if low is None or high is None:
+            one = f"at most {number(high)}" if low is None else f"at least {number(low)}"
+            return None if low is None and high is None else one
+        close = high - low <= 1e-6 * abs(result.get("rp") or high)
+        return number(result.get(key)) if close else f"{number(low)} to {number(high)}"
+
+    rp, evpi, vss = map(amount, ("rp", "evpi", "vss"))
+    proven = rp == number(result.get("rp"))
+    if result.get("rp") is not None:
+        best = ", and is proven optimal" if proven else ""
+        say(f"Its {what} is {number(result['rp'])}{_over(result)}{best}.")
+    if rp and not proven:
+        say(f"The optimum is proven to be {rp}.")
+    if evpi:
+        say(f"Knowing the future would be worth {evpi} (EVPI).")
+    if vss:
+        say(f"Planning for the mean instead would lose {vss} (VSS).")
+    labels = (f"optimal {wording.worth(result)}", "worth of foresight", "gain over the mean plan")
+    found.figures = [pair for pair in zip(labels, (rp, evpi, vss), strict=True) if pair[1]]  # type: ignore[misc]
+    return found
+
+
+def _study(result: Document) -> Answer:
+    found = Answer(text(result["title"]))
+    figures, paper = result["figures"], result.get("paper") or {}
+    both = [key for key in figures if is_number(figures[key]) and is_number(paper.get(key))]
+    close = sum(abs(figures[key] - paper[key]) <= 1e-3 * abs(paper[key]) for key in both)
+    found.sentences.append(f"The study gives {counted(len(figures), 'figure')}.")
+    if both:
+        found.sentences.append(
+            f"The paper states {len(both)} of them, and {close} of those "
+            f"{'agrees' if close == 1 else 'agree'} with it to within 0.1%."
+        )
+    main = [key for key in both or figures if "seconds" not in key][:4]
+    found.figures = [(text(key, 40), text(figures[key])) for key in main]
+    return found
+
+
+def _sweep(result: Document) -> Answer:
+    columns, rows, swept = result["table"]["columns"], result["table"]["rows"], result["swept"]
+    over = f" over {wording.joined([text(name, 40) for name in swept])}" if swept else ""
+    found = Answer(f"A sweep of {counted(len(rows), 'run')}{over}.")
+    for j in outcomes(result)[:1]:
+        ranked = sorted((row for row in rows if is_number(row[j])), key=lambda row: row[j])
+        ends = [
+            f"{number(row[j])} ({text(dict(zip(swept, row, strict=False)), 200)})"
+            for row in (ranked[0], ranked[-1])
+        ]
+        name = text(columns[j], 40)
+        found.sentences.append(f"The {name} runs from {ends[0]} to {ends[1]}.")
+        found.figures = [(f"least {name}", number(ranked[0][j]))]
+        found.figures.append((f"greatest {name}", number(ranked[-1][j])))
+    if "status" in columns:
+        short = sum(row[columns.index("status")] not in ("optimal", "complete") for row in rows)
+        if short and result.get("status") != "interrupted":
+            found.caveats.append(f"{counted(short, 'run')} did not end at a proven answer.")
+    return found
+
+
+def outcomes(sweep: Document) -> list[int]:
+    """The columns of a sweep that hold numbers about the answer, those that vary first."""
+    columns, rows = sweep["table"]["columns"], sweep["table"]["rows"]
+    effort = {"format", "ranks", "seconds", "iterations", "scenarios", "stages", "gap", "point"}
+    values = {
+        j: {row[j] for row in rows if is_number(row[j])}
+        for j in range(len(sweep["swept"]), len(columns))
+        if columns[j] not in effort
+    }
+    return sorted((j for j in values if values[j]), key=lambda j: len(values[j]) == 1)
+
+
+def _other(result: Document) -> Answer:
+    return Answer(f"A result of decomp {text(result.get('verb') or '')}".strip() + ".")
+
+
+_VERBS = {
+    "solve": _solve,
+    "evaluate": _evaluate,
+    "saa": _saa,
+    "bounds": _bounds,
+    "study": _study,
+    "sweep": _sweep,
+}

@@ -1,0 +1,144 @@
+"""A result as HTML: a whole page that works offline, or a fragment for a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from decomp.exhibits import Table
+from decomp.report import wording
+from decomp.report.answer import answer
+from decomp.report.excerpt import Branch
+from decomp.report.listings import listings
+from decomp.report.wording import Document, counted, is_number, number, text
+
+if TYPE_CHECKING:
+    from decomp.report.charts import Chart
+
+MOST_ROWS, MOST_COLUMNS = 300, 60
+_NOTEBOOK_ROWS = 20
+
+
+@dataclass
+class Section:
+    """`numeric` says for each column of `table` whether it holds numbers."""
+
+    title: str
+    said: list[str] = field(default_factory=list)
+    chart: Chart | None = None
+    table: Table | None = None
+    numeric: Sequence[bool] = ()
+    tree: Branch | None = None
+
+
+def tabled(title: str, table: Table, most: int = MOST_ROWS) -> Section:
+    columns = table.columns[:MOST_COLUMNS]
+    rows = [[*row, *[None] * len(columns)][: len(columns)] for row in table.rows[:most]]
+    numeric = [
+        all(row[j] is None or is_number(row[j]) for row in rows) for j in range(len(columns))
+    ]
+    sizes = {"rows": (rows, table.rows), "columns": (columns, table.columns)}
+    said = [
+        f"The first {len(shown):,} of {len(whole):,} {what}."
+        for what, (shown, whole) in sizes.items()
+        if len(shown) < len(whole)
+    ]
+    return Section(title, said, table=Table(title, columns, rows), numeric=numeric)
+
+
+def decision(result: Document, most: int = MOST_ROWS) -> Iterator[Section]:
+    """The first stage, unless the opening has named all of it."""
+    values = result.get("first_stage") or {}
+    kept = wording.nonzero(values)
+    if len(kept) > wording.MOST_NAMED:
+        section = tabled("The decision", Table("", ("variable", "value"), list(kept.items())), most)
+        if len(kept) < len(values):
+            section.said.append(f"{counted(len(values) - len(kept), 'variable')} at zero left out.")
+        yield section
+
+
+def page(
+    result: Document,
+    tree: Branch | None = None,
+    points: Mapping[str, Document] | None = None,
+    caveats: Sequence[str] = (),
+) -> str:
+    """`points` has the results of a sweep's runs by name."""
+    from decomp.report.sections import of_points, sections
+
+    opening = answer(result)
+    opening.caveats += caveats
+    return _template("page.html").render(
+        name=_name(result),
+        line=_line(result),
+        answer=opening,
+        sections=[*sections(result, tree), *of_points(result, points or {})],
+        record=_record(result),
+        worth=wording.worth(result),
+    )
+
+
+def fragment(result: Document) -> str:
+    """It brings no style of its own, and loads no matplotlib."""
+    tables = listings(result, None)
+    main = [
+        tabled("", tables[name](), _NOTEBOOK_ROWS)
+        for name in ("table", "figures", "bounds")
+        if name in tables
+    ]
+    shown = [*main, *decision(result, _NOTEBOOK_ROWS)]
+    return _template("notebook.html").render(
+        line=_line(result), answer=answer(result), sections=shown
+    )
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("decomp.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"text": text, "number": number, "percent": wording.percent}
+    return environment.get_template(name)
+
+
+def _name(result: Document) -> str:
+    problem = result.get("problem")
+    name = problem.get("name") if isinstance(problem, Mapping) else problem
+    return text(PurePath(name).name, 80) if name else "decomp"
+
+
+def _line(result: Document) -> list[str]:
+    status = str(result.get("status") or "").replace("_", " ")
+    if result.get("verb") == "evaluate" and status == "optimal":
+        status = ""  # true of the later decisions only
+    parts = [result.get("verb"), result.get("method"), status]
+    if result.get("ranks"):
+        parts.append(counted(result["ranks"], "rank"))
+    if result.get("seconds") is not None:
+        parts.append(wording.duration(result["seconds"]))
+    return [text(part, 40) for part in parts if part]
+
+
+def _record(result: Document) -> dict[str, Any]:
+    """What it takes to repeat the run."""
+    problem = result.get("problem")
+    problem = problem if isinstance(problem, Mapping) else {"name": problem}
+    options = result.get("options") or {}
+    inputs = list((problem.get("inputs") or {}).items())[:50]
+    record = {
+        "problem": problem.get("name"),
+        "parameters": problem.get("parameters"),
+        "options": {key: value for key, value in options.items() if value is not None},
+        "versions": result.get("versions"),
+        **{f"SHA-256 of {path}": digest for path, digest in inputs},
+    }
+    return {key: value for key, value in record.items() if value}

@@ -1,0 +1,271 @@
+"""The sections of a report below its opening, each from the keys that a result happens to have."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from decomp.exhibits import Table
+from decomp.report import charts, wording
+from decomp.report.answer import outcomes
+from decomp.report.charts import BLUE, GREEN, GREY, ORANGE, Mark
+from decomp.report.excerpt import Branch
+from decomp.report.listings import CHAIN, listings
+from decomp.report.page import Section, decision, tabled
+from decomp.report.wording import Document, counted, is_number, measure, number, percent, text
+
+_MOST_RANKS = 32
+_MOST_EXHIBITS = 60
+_MOST_SWEEP_CHARTS = 3
+
+
+def sections(result: Document, tree: Branch | None) -> Iterator[Section]:
+    tables = listings(result, None)
+    if "figures" in tables:
+        yield tabled("Figures", _compared(result))
+    if result.get("verb") == "study" and result.get("notes"):
+        yield Section("Notes", list(map(text, result["notes"])))
+    if "table" in tables:
+        yield from _sweep(result)
+        yield tabled("All runs", tables["table"]())
+    yield from _exhibits(result.get("exhibits") or ())
+    yield from decision(result)
+    yield from _progress(result)
+    yield from _one_axis(result)
+    if "bounds" in tables:
+        yield tabled("The chain of bounds", _chain_table(result, tables["bounds"]()))
+    yield from _distribution(result)
+    if tree and tree.children:
+        yield _tree(result, tree)
+    yield from _times(result.get("times") or ())
+
+
+def _compared(study: Document) -> Table:
+    paper, rows = study.get("paper") or {}, []
+    for key, value in study["figures"].items():
+        theirs = paper.get(key)
+        apart = (value - theirs) / abs(theirs) if is_number(value) and theirs else None
+        rows.append((key, value, theirs, None if apart is None else round(100 * apart, 2)))
+    columns = ("figure", "decomp", "paper", "difference %")[: 4 if paper else 2]
+    return Table("", columns, [row[: len(columns)] for row in rows])
+
+
+def _exhibits(exhibits: Sequence[Document]) -> Iterator[Section]:
+    labels = list(dict.fromkeys(bar[3] for each in exhibits for bar in each.get("bars", ())))
+    for exhibit in exhibits[:_MOST_EXHIBITS]:
+        title = text(exhibit["title"])
+        if exhibit["kind"] == "table":
+            yield tabled(title, Table(title, exhibit["columns"], exhibit["rows"]))
+        elif exhibit["kind"] == "curve":
+            chart = charts.curves(exhibit["lines"], exhibit["x_label"], exhibit["y_label"])
+            yield Section(title, _first(charts.MOST_LINES, len(exhibit["lines"]), "lines"), chart)
+        elif exhibit["kind"] == "timeline":
+            bars = [bar for bar in exhibit["bars"] if is_number(bar[1]) and is_number(bar[2])]
+            lanes = set(list(dict.fromkeys(bar[0] for bar in bars))[: charts.MOST_LANES])
+            kept = [bar for bar in bars if bar[0] in lanes][: charts.MOST_BARS]
+            said = _first(len(kept), len(exhibit["bars"]), "bars")
+            drawn = charts.gantt(kept, exhibit["x_label"], labels) if kept else None
+            yield Section(title, said, drawn)
+    if said := _first(_MOST_EXHIBITS, len(exhibits), "tables and pictures"):
+        yield Section("More", said)
+
+
+def _first(shown: int, count: int, what: str) -> list[str]:
+    return [f"Only {shown:,} of {count:,} {what} are shown here."] if shown < count else []
+
+
+def _progress(result: Document) -> Iterator[Section]:
+    history = result.get("history") or ()
+    series = {
+        label: (colour, [(row["seconds"], row[key]) for row in history if row[key] is not None])
+        for label, key, colour in (
+            ("best plan", "objective", ORANGE),
+            ("proven bound", "bound", BLUE),
+        )
+    }
+    values = [[value for _, value in points] for _, points in series.values() if points]
+    if max(map(len, values), default=0) < 2:
+        return
+    said = ["The optimum lies between the two lines." if len(values) == 2 else ""]
+    if result.get("verb") == "evaluate":
+        said = ["The lines close in on the best that can follow the given decision."]
+    # First values can be off by orders of magnitude, and would flatten all the rest.
+    last, every = median(own[-1] for own in values), np.concatenate(values)
+    reach = max(20 * np.quantile(np.abs(every - last), 0.6), 0.05 * abs(last))
+    near = np.append(every[np.abs(every - last) <= reach], [own[-1] for own in values])
+    view = None
+    if np.ptp(every) > 3 * np.ptp(near) > 0:
+        view = (near.min() - 0.08 * np.ptp(near), near.max() + 0.08 * np.ptp(near))
+        said.append("Early values lie outside the picture.")
+    yield Section(
+        "Bounds over time", [" ".join(said)], charts.progress(series, measure(result), view)
+    )
+
+
+def _one_axis(result: Document) -> Iterator[Section]:
+    verb = str(result.get("verb"))
+    marks, band, said = {"saa": _saa_marks, "bounds": _chain_marks}.get(verb, _solve_marks)(result)
+    marks = [mark for mark in marks if is_number(mark.value)]
+    values = [v for mark in marks for v in (mark.value, mark.limit) if v is not None]
+    if values and not math.isclose(min(values), max(values), rel_tol=1e-9, abs_tol=1e-9):
+        whole = all(map(is_number, band))
+        chart = charts.number_line(
+            marks, measure(result), (min(band), max(band)) if whole else None
+        )
+        yield Section(
+            "Where the optimum lies" if verb != "evaluate" else "Limits", [said] * whole, chart
+        )
+
+
+def _solve_marks(result: Document) -> tuple[list[Mark], Sequence[Any], str]:
+    bound, objective = result.get("bound"), result.get("objective")
+    marks = [Mark("proven bound", bound, BLUE), Mark("this plan", objective, ORANGE)]  # type: ignore[arg-type]
+    said = "It is proven to lie in the band."
+    if objective is None and (simulation := result.get("simulation")):
+        objective = simulation.get("limit")
+        marks.append(Mark("simulated policy", simulation.get("mean"), ORANGE, objective))
+        said = f"The band holds it with {percent(simulation.get('confidence'), 6)} confidence."
+    if result.get("verb") == "evaluate":
+        said = f"The band holds the least {wording.worth(result)} that this decision allows."
+        said = said.replace("least", "greatest") if result.get("sense") == "max" else said
+    return marks, (bound, objective), said
+
+
+def _saa_marks(result: Document) -> tuple[list[Mark], Sequence[Any], str]:
+    sides = [result.get(key) or {} for key in ("lower", "upper")]
+    sampled, own = sides[:: -1 if result.get("sense") == "max" else 1]
+    dots = sorted(filter(is_number, result.get("replication_values") or ()))
+    dots = dots[:: 1 + len(dots) // 200]
+    marks = [
+        Mark("sampled optima", sampled.get("mean"), BLUE, sampled.get("limit"), dots),  # type: ignore[arg-type]
+        Mark("this decision", own.get("mean"), ORANGE, own.get("limit")),  # type: ignore[arg-type]
+    ]
+    said = (
+        f"The band holds it with {percent(result['confidence'], 6)} confidence. Large dots are "
+        "estimates, and small ones are replications."
+    )
+    low, high = (side.get("limit") for side in sides)
+    return marks, (None,) if low is None or high is None or low > high else (low, high), said
+
+
+def _chain_marks(result: Document) -> tuple[list[Mark], Sequence[Any], str]:
+    marks = []
+    for name, meaning, value in listings(result, None)["bounds"]().rows:
+        if name not in ("evpi", "vss"):
+            plan = name in ("epev", "evrs", "eev")
+            colour = {"rp": GREEN, "ev": GREY}.get(str(name), ORANGE if plan else BLUE)
+            label = f"{str(name).upper()}: {meaning}" if name in CHAIN else f"bound from {name}"
+            marks.append(Mark(label, value, colour))  # type: ignore[arg-type]
+    said = (
+        "Blue marks are proven bounds, and orange ones are feasible plans. The best plan is green."
+    )
+    return marks, (result.get("ranges") or {}).get("rp") or (None,), said
+
+
+def _chain_table(result: Document, table: Table) -> Table:
+    remarks = {"inexact": "cut short", "infeasible": "infeasible", "unbounded": "unbounded"}
+    rows = []
+    for name, meaning, value in table.rows:
+        key = name if name in CHAIN else "groups"
+        own = [remark for kind, remark in remarks.items() if key in (result.get(kind) or ())]
+        meaning = f"{meaning} ({', '.join(own)})" if own else meaning
+        rows.append((str(name).upper() if name in CHAIN else name, meaning, value))
+    return replace(table, rows=rows)
+
+
+def _distribution(result: Document) -> Iterator[Section]:
+    histogram, what = result.get("distribution"), wording.worth(result)
+    if not histogram or not all(map(is_number, histogram["edges"])):
+        return
+    edges, masses = histogram["edges"], histogram["probabilities"]
+    title = f"Distribution of the {what}"
+    if len(masses) == 1:
+        yield Section(title, [f"The {what} is {number(edges[0])} in every scenario."])
+        return
+    said = (
+        f"The total {what} of a scenario runs from {number(edges[0], 6)} to {number(edges[-1], 6)}."
+    )
+    own = result.get("lower" if result.get("sense") == "max" else "upper") or {}
+    mean = own.get("mean", result.get("objective"))
+    lines = {}
+    if (result.get("options") or {}).get("cvar") is not None:
+        risk = result.get("risk") or {}
+        mean = risk.get("mean")
+        if risk.get("cvar") is not None:
+            lines[f"mean of the worst {percent(1 - result['options']['cvar'])}"] = (
+                GREEN,
+                risk["cvar"],
+            )
+    if mean is None and result.get("simulation"):
+        mean = result["simulation"].get("mean")
+    if mean is not None:
+        lines = {f"mean {number(mean, 6)}": (ORANGE, mean)} | lines
+    yield Section(title, [said], charts.histogram(edges, masses, f"total {what}", lines))
+
+
+def _tree(result: Document, tree: Branch) -> Section:
+    what = wording.worth(result)
+    said = f"Each node has its probability, its own {what}, and its decisions other than zero."
+    if any(branch.hidden and branch.children for branch in tree.walk()):
+        said += f" Where children are left out, those shown are evenly spread by {what}."
+    return Section("The tree and its decisions", [said], tree=tree)
+
+
+def _times(times: Sequence[Document]) -> Iterator[Section]:
+    table = np.array([[own[key] for key in ("solve", "master", "wait", "total")] for own in times])
+    if not len(table) or not table[:, :3].any():
+        return
+    table[:, 3] = np.maximum(table[:, 3] - table[:, :3].sum(axis=1), 0)
+    rows = np.array_split(np.arange(len(table)), min(len(table), _MOST_RANKS))
+    labels = [f"ranks {r[0]}–{r[-1]}" if len(r) > 1 else f"rank {r[0]}" for r in rows]
+    names = ("subproblems", "master", "waiting for others", "building and the rest")
+    means = np.array([table[own].mean(axis=0) for own in rows])
+    said = [f"A bar is the mean of its ranks, of {len(table):,} in all."] * (len(rows) < len(table))
+    chart = charts.stacked(labels, dict(zip(names, means.T.tolist(), strict=True)))
+    yield Section("Time by rank", said, chart)
+
+
+def _sweep(result: Document) -> Iterator[Section]:
+    columns, rows, swept = result["table"]["columns"], result["table"]["rows"], result["swept"]
+    if not swept or len(rows) < 2:
+        return
+    levels = [list(dict.fromkeys(text(row[i]) for row in rows)) for i in range(len(swept))]
+    numeric = [all(is_number(row[i]) for row in rows) for i in range(len(swept))]
+    x = max(range(len(swept)), key=lambda i: (len(levels[i]) > 1, numeric[i], len(levels[i])))
+    gaps: list[Any] = [row[columns.index("gap")] for row in rows] if "gap" in columns else [None]
+    for j in outcomes(result)[:_MOST_SWEEP_CHARTS]:
+        if columns[j] == "bound" and all(is_number(gap) and gap <= 1e-3 for gap in gaps):
+            continue  # it would look like the objective's chart
+        lines: dict[str, list[tuple[float, float]]] = {}
+        for row in (row for row in rows if is_number(row[j])):
+            others = text({name: row[i] for i, name in enumerate(swept) if i != x})
+            at = row[x] if numeric[x] else levels[x].index(text(row[x]))
+            lines.setdefault(others, []).append((at, row[j]))
+        lines = {label: sorted(points) for label, points in lines.items()}
+        chart = charts.curves(lines, swept[x], columns[j], () if numeric[x] else levels[x])
+        said = _first(charts.MOST_LINES, len(lines), "lines")
+        yield Section(f"{text(columns[j], 60)} by {text(swept[x], 60)}", said, chart)
+
+
+def of_points(sweep: Document, points: Mapping[str, Document]) -> Iterator[Section]:
+    """A sweep's decisions side by side."""
+    plans = {name: own["first_stage"] for name, own in points.items() if own.get("first_stage")}
+    names = list(dict.fromkeys(name for plan in plans.values() for name in wording.nonzero(plan)))
+    varying = [n for n in names if len({number(plan.get(n), 6) for plan in plans.values()}) > 1]
+    if shown := (varying or names)[:8]:
+        leading, labels = ["run"], {point: [point] for point in plans}
+        if len(sweep["points"]) == len(sweep["table"]["rows"]):
+            leading = sweep["swept"]
+            labels = dict(zip(sweep["points"], sweep["table"]["rows"], strict=True))
+        rows = [
+            (*labels[point][: len(leading)], *map(plan.get, shown)) for point, plan in plans.items()
+        ]
+        section = tabled("The decision in each run", Table("", (*leading, *shown), rows))
+        if len(shown) < len(names):
+            section.said.insert(0, f"{counted(len(names) - len(shown), 'variable')} left out.")
+        yield section
