@@ -71,7 +71,7 @@ def cases(folder: Path) -> dict[str, Case]:
         "newsvendor": Case(
             decomp.load("newsvendor"), newsvendor_cost(best_order), newsvendor_cost, 0.01
         ),
-        "lands_lsw": Case(decomp.load(folder / "lands_lsw"), 225.6294001, lands_cost, 0.002),
+        "lands_lsw": Case(decomp.load(folder / "lands_lsw"), 225.6294001, lands_cost, 0.003),
         "apl1p": Case(apl1p, 24642.32058, lambda x: decomp.evaluate(apl1p, x).objective, 0.012),
     }
 

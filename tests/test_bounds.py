@@ -11,6 +11,7 @@ from random_trees import Oracle, random_nodes
 from scipy import optimize, stats
 
 import decomp
+from decomp.methods.run import Run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 VALUES = ("rp", "ws", "ev", "eev", "spev", "evrs", "epev")
@@ -207,3 +208,21 @@ def test_an_unbounded_scenario_leaves_the_optimum_known():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(decomp.InputError, match=message):
         decomp.bounds(newsvendor({"demand": stats.uniform(0, 9)}), **options)
+
+
+def test_hurried_integer_solves_keep_their_valid_side(monkeypatch):
+    """Each search of a group ends at its first solution, as if its time were up."""
+    problem = random_trees.problem(2, 2, integer="general", sense=-1)
+    exact, limits = decomp.bounds(problem, gap=0), Run.limits
+
+    def hurried(run, gap=0.0, seconds=np.inf, **more):
+        if "light" in more and seconds < 1e5:
+            more["watch"] = lambda objective, bound: objective < np.inf
+        return limits(run, gap, seconds, **more)
+
+    monkeypatch.setattr(Run, "limits", hurried)
+    result = decomp.bounds(problem, gap=0, time_limit=1e4)
+    assert "ws" in result.inexact and result.status == "time_limit"
+    assert result.ws >= exact.ws and result.spev >= exact.spev - 1e-9
+    assert result.ws >= result.spev >= result.rp == pytest.approx(exact.rp)
+    assert result.ranges.evpi[0] - 1e-9 <= exact.evpi <= result.ranges.evpi[1] + 1e-9

@@ -107,13 +107,13 @@ class _Live:
         self._models: dict[object, tuple[Solver, Lp, float]] = {}
 
     def solve(self, lp: Lp, seconds: float, keep: bool) -> Solved:
-        run = self._run
+        run, integer = self._run, lp.integer.any()
         model, scale = self._loaded(lp)
-        if lp.integer.any():
-            status = self._searched(model, seconds, light=len(lp.value) < 2000)
+        if integer:
+            status = self._searched(model, seconds, len(lp.value) < 2000, keep)
         else:
             status = model.solve(run.limits() if len(lp.value) > 20_000 else None)
-        if status is Status.STOPPED and (signals.received or model.bound == -math.inf):
+        if status is Status.STOPPED and (signals.received or not integer):
             raise Stop("interrupted" if signals.received else "time_limit")
         if status is Status.INFEASIBLE:
             raise Stop("infeasible")
@@ -121,16 +121,19 @@ class _Live:
             return -math.inf, -math.inf, 0, None
         x = model.values() if keep and model.objective < math.inf else None
         if x is not None:
-            x = settled(lp, x, run) if lp.integer.any() else np.clip(x, lp.lower, lp.upper)
-        cut = OUT_OF_TIME if status is Status.STOPPED else 0
-        return model.bound / scale, model.objective / scale, cut, x
+            x = settled(lp, x, run) if integer else np.clip(x, lp.lower, lp.upper)
+        bound, cut_short = model.bound / scale, OUT_OF_TIME if status is Status.STOPPED else 0
+        if bound == -math.inf:
+            bound = self.solve(lp.relaxed(), math.inf, False)[0]
+        return bound, model.objective / scale, cut_short, x
 
-    def _searched(self, model: Solver, seconds: float, light: bool) -> Status:
-        """It takes more than `seconds` only if it would have no bound."""
+    def _searched(self, model: Solver, seconds: float, light: bool, keep: bool) -> Status:
+        """Only the reference scenario alone gets more than `seconds`, until it has a decision."""
         run = self._run
         while True:
             status = model.solve(run.limits(run.options.gap, seconds, light=light))
-            if status is not Status.STOPPED or model.bound > -math.inf:
+            wanting = keep and self._scenarios == 1 and model.objective == math.inf
+            if status is not Status.STOPPED or not wanting:
                 return status
             run.check()
             seconds = 4 * max(seconds, 0.01)

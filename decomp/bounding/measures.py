@@ -35,6 +35,8 @@ def answer(chain: Chain, reason: str | None, notes: list[str]) -> dict[str, Any]
     infeasible = [key for key, value in values.items() if value.lower == math.inf]
     if "eev" in infeasible:
         notes = [*notes, "The expected-value decision can be infeasible, so the VSS is infinite."]
+    if "epev" in infeasible:
+        notes = [*notes, "No pair's decision is feasible in all scenarios, so EPEV is infinite."]
     optima = (rp.lower if rp.ending else rp.upper, rp.upper)
     names, x = chain.share.root.template.shape.variables, rp.first_stage
     return {

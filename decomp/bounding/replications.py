@@ -93,6 +93,8 @@ class Round:
         needed = plan.integer or i < 2
         seconds = fair if plan.integer else run.remaining / 2 if i == 0 else math.inf
         proposes = self.options.within_sample or (i == 0 and self._classic) or purpose == _PROPOSE
+        if proposes:  # without it there is nothing for the later steps to do
+            run.deadline = max(run.deadline, self.tasks.deadline(0.9))
         found = solved(share, run, seconds, needs_policy=proposes)
         if found.status == "time_limit" and not needed:
             raise Stop("time_limit")
@@ -110,7 +112,8 @@ class Round:
         candidates, plan, tasks = distinct(self._proposed()), self.plan, self.tasks
         if len(candidates) < 2:
             return candidates[0] if len(candidates) else None
-        count = min(plan.evaluate, max(plan.evaluate // len(candidates), min(plan.block, 200)))
+        count = max(min(plan.evaluate // len(candidates), 20_000), min(plan.block, 200))
+        count = min(count, plan.evaluate)
         parts = math.ceil(8 / len(candidates))
         each = [self._blocks(x, count, _SELECT, parts) for x in candidates]
         for block in zip(*(blocks.items() for blocks in each), strict=True):

@@ -254,8 +254,9 @@ class Saa:
         elif unproven := sum(each[LOWER] == -math.inf for each in solves):
             notes.append(f"{unproven} of {len(solves)} sampled problems ended without a bound.")
         if failed:
+            what = "candidate" if self.samples.tree.stages == 2 else "candidate's policy"
             notes.append(
-                f"The candidate is infeasible in {failed:,} of {tried:,} scenarios out of sample, "
+                f"The {what} is infeasible in {failed:,} of {tried:,} scenarios out of sample, "
                 "so it has no finite cost. Take a larger --sample, or allow shortfalls at a price."
             )
         elif not np.isfinite(summaries(blocks)[:, MEAN]).all():

@@ -135,14 +135,25 @@ def solved(
 ) -> Run:
     """A finished serial run. It takes more than `seconds` only if it would have nothing to show."""
     changes = {"max_iterations": run.options.max_iterations, **changes}
+    end = time.monotonic() + seconds
+
+    def shown() -> bool:
+        return inner.policy is not None if needs_policy else inner.bound > -math.inf
+
+    def on_step() -> None:
+        if time.monotonic() > end and shown():
+            raise Stop("time_limit")
+
     while True:
         inner = run.inner(SERIAL, **changes)
-        inner.deadline = min(inner.deadline, time.monotonic() + seconds)
+        if share.integer_stages:  # a search does not come back between iterations
+            inner.deadline = min(inner.deadline, time.monotonic() + seconds)
+        else:
+            inner.on_step = on_step
         dispatch.optimise(share, inner)
         if inner.status == "interrupted":
             raise Stop("interrupted")
-        shown = inner.policy is not None if needs_policy else inner.bound > -math.inf
-        if inner.status != "time_limit" or shown:
+        if inner.status != "time_limit" or shown():
             return inner
         run.check()
         seconds = 4 * max(seconds, 0.01)
