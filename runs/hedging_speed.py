@@ -78,9 +78,8 @@ def main() -> None:
     apart = max(np.abs(a - b).max() for (_, a), (_, b) in zip(slow, fast, strict=True))
     print(f"{given.scenarios} scenarios, rho {given.rho:g}, {len(fast) - 1} iterations timed")
     print(f"stock mpi-sppy  {1e3 * each[0]:8.1f} ms an iteration")
-    print(
-        f"decomp          {1e3 * each[1]:8.1f} ms an iteration, {each[0] / each[1]:.1f} times faster"
-    )
+    print(f"decomp          {1e3 * each[1]:8.1f} ms an iteration")
+    print(f"{each[0] / each[1]:.1f} times faster")
     print(f"the means differ by at most {apart:.1e} acres")
 
 

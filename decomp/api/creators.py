@@ -45,7 +45,7 @@ class ScenarioCreator:
             for level in share.levels
         ]
         # A scenario is its node at each stage, and a route is that node's number among siblings.
-        scenarios = []
+        scenarios: list[tuple[list[int], list[int]]] = []
         for stage, level in enumerate(share.levels):
             leaves = np.flatnonzero(level.children == 0)
             nodes = np.array([share.ancestors(stage, leaves, t) for t in range(stage + 1)])

@@ -19,6 +19,10 @@ def importing() -> Iterator[None]:
         sys.modules["mpi4py.MPI"] = None  # type: ignore[assignment]
     try:
         with without_log_files():
+            from mpisppy import MPI
+
+            if not hasattr(MPI, "Comm"):  # the stand-in lacks it, and the cylinders' imports fail
+                MPI.Comm = type(MPI.COMM_WORLD)
             yield
     finally:
         if hidden:

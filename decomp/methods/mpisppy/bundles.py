@@ -156,7 +156,8 @@ Members = list[tuple[np.ndarray, np.ndarray]]  # by stage: nodes, and the probab
 
 def _nodes_above(share: Share, stages: np.ndarray, leaves: np.ndarray) -> Members:
     members: Members = []
-    nodes, mass = np.empty(0, int), np.empty(0)
+    nodes: np.ndarray = np.empty(0, int)
+    mass: np.ndarray = np.empty(0)
     for t in reversed(range(share.stages)):
         level, own = share.levels[t], leaves[stages == t]
         nodes, back = np.unique(np.concatenate([nodes, own]), return_inverse=True)

@@ -68,7 +68,7 @@ class Hedging:
         blamed = [bundle.name for bundle, found in outcomes if found[0] is Status.INFEASIBLE]
         if self.world.any(bool(blamed)):
             self.certificate.settle_feasibility()  # which names the node more exactly, if it can
-            raise run.infeasible(blamed[0] if blamed else None)
+            raise Stop("stalled") if run.policy else run.infeasible(next(iter(blamed), None))
         if self.world.any(any(status is Status.UNBOUNDED for status, _, _ in solved)):
             rule_out_unbounded(self.share, run, solve)
         if self.world.any(any(state is None for _, _, state in solved)):

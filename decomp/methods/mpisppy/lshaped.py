@@ -66,7 +66,7 @@ class _Method(lshaped.LShapedMethod):
 
     def __init__(self, steps: _Steps) -> None:
         world, self._steps = steps.share.world, steps
-        self.options = {
+        self.options: dict[str, object] = {
             "root_solver": None,
             "sp_solver": None,
             "root_solver_options": {},

@@ -9,7 +9,9 @@ import numpy as np
 from decomp.methods.mpisppy.bundles import Bundling
 from decomp.model.share import scramble
 
-_IMBALANCE, _FACTOR, _RANGE = 4.0, 1.5, 1e4
+_IMBALANCE = 10.0  # between the two residuals, at which rho moves ...
+_FACTOR = 1.25  # ... by this much at first ...
+_RANGE = 1e4  # ... and at most this far in all
 
 
 class Penalty:
@@ -20,7 +22,7 @@ class Penalty:
         self.rho = np.full(bundling.size, given or 1.0)
         self.residual = math.inf  # of the last iteration, in the norm that rho gives
         self._slots = max(bundling.overall(np.ones(bundling.size)), 1e-300)
-        self._drift = 1.0
+        self._drift, self._factor, self._direction = 1.0, _FACTOR, 0
         self._before: np.ndarray | None = None
 
     def choose(self, x: np.ndarray, stake: float) -> None:
@@ -30,7 +32,7 @@ class Penalty:
             return
         variance = bundling.mean(bundling.centred(x) ** 2)
         size = np.sqrt(bundling.mean(x**2))
-        size += 0.1 * bundling.overall(size) / self._slots or 1.0
+        size += bundling.overall(size) / self._slots or 1.0
         spread = bundling.overall(variance / size)
         self.rho = stake / max(spread, 1e-6 * bundling.overall(size), 1e-300) / size
 
@@ -40,12 +42,13 @@ class Penalty:
         apart = bundling.overall(self.rho * bundling.mean((x - xbar[bundling.slot]) ** 2))
         moved = apart if before is None else bundling.overall(self.rho * (xbar - before) ** 2)
         self.residual = math.sqrt(apart + moved)
-        factor = 1.0
-        if apart > _IMBALANCE**2 * moved:
-            factor = _FACTOR
-        elif moved > _IMBALANCE**2 * apart:
-            factor = 1 / _FACTOR
-        if self.automatic and 1 / _RANGE < self._drift * factor < _RANGE:
+        direction = int(apart > _IMBALANCE**2 * moved) - int(moved > _IMBALANCE**2 * apart)
+        if not direction or not self.automatic:
+            return
+        if direction == -self._direction:  # hedging converges only if rho settles
+            self._factor **= 0.5
+        self._direction, factor = direction, self._factor**direction
+        if 1 / _RANGE < self._drift * factor < _RANGE:
             self._drift *= factor
             self.rho = self.rho * factor
 

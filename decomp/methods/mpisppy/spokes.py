@@ -81,7 +81,7 @@ def _collect(share: Share, run: Run, pooled: Share, own: Run, stratum: World) ->
     bounds, costs = zip(*share.world.allgather((own.bound, own.objective)), strict=True)
     run.prove(max(bounds))
     if min(costs) < run.objective:
-        x = own.policy and own.policy.x
+        x = None if own.policy is None else own.policy.x
         winner = costs.index(min(costs)) % stratum.size
         part = stratum.broadcast({} if x is None else packed(pooled, x), winner)
         run.offer(policy_of(share, unpacked(share, [part]), min(costs)))

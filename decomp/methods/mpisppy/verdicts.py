@@ -34,7 +34,7 @@ def rule_out_infeasible(share: Share, run: Run) -> np.ndarray | None:
     costless = without_costs(relaxed(share))
     policy = _solved(solve_linear, costless, run).policy
     if policy is None or policy.x is not None:
-        return policy and policy.x
+        return None if policy is None else policy.x
     return Recourse(costless, run).policy(policy.first_stage)
 
 

@@ -1,0 +1,90 @@
+"""Progressive hedging through the command: on real ranks, and with no MPI library."""
+
+import json
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+from commands import answer, command_line, run
+from random_trees import Oracle, random_nodes
+
+HERE = Path(__file__).parent
+TREE = (HERE / "random_trees.py", "--set", "seed=5", "--set", "stages=4", "--set", "complete=false")
+HEDGE = ("--method", "ph", "--bundles", 99)
+
+
+def assert_solved(result):
+    optimum = Oracle(random_nodes(5, 4, complete=False)).optimum()
+    assert result["status"] == "optimal"
+    assert result["bound"] - 1e-6 <= optimum <= result["objective"] + 1e-6
+
+
+def test_more_ranks_than_scenarios():
+    result = answer("solve", "farmer", "--method", "ph", ranks=4)
+    assert result["status"] == "optimal"
+    assert result["objective"] == pytest.approx(-108_390, rel=1e-4)
+
+
+def test_resume_on_other_ranks(tmp_path):
+    line = ("solve", *TREE, *HEDGE, "--out", tmp_path)
+    before = answer(*line, "--max-iterations", 2, ranks=3)
+    assert before["status"] == "iteration_limit"
+    script = (
+        "import decomp, json, sys\n"
+        "problem = decomp.load(sys.argv[1], seed=5, stages=4, complete=False)\n"
+        "result = decomp.solve(problem, 'ph', out=sys.argv[2], resume=True)\n"
+        "if decomp.parallel.world().leads: print(json.dumps(result))"
+    )
+    again = [*command_line(ranks=2)[:-2], "-c", script, TREE[0], tmp_path]
+    after = json.loads(subprocess.run(again, capture_output=True, check=True, timeout=300).stdout)
+    assert_solved(after)
+    assert after["iterations"] > 2 and after["bound"] >= before["bound"]
+    assert before["objective"] is None or after["objective"] <= before["objective"]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "said"), [(1, "going on without"), (3, "2 spoke"), (4, "1 spoke")]
+)
+def test_spokes(ranks, said, tmp_path):
+    more = ("--out", "out", "--checkpoint-every", 0, "--json")
+    done = run("solve", *TREE, *HEDGE, "--spokes", *more, ranks=ranks, cwd=tmp_path)
+    assert said in done.stderr, done.stderr
+    assert_solved(json.loads(done.stdout))
+    assert os.listdir(tmp_path) == ["out"]
+
+
+def test_no_mpi_library():
+    environment = os.environ | {"MPI4PY_LIBMPI": "/nowhere/libmpi.so"}
+    result = answer("solve", "farmer", "--method", "ph", "--spokes", env=environment)
+    assert result["objective"] == pytest.approx(-108_390, rel=1e-4)
+
+
+def troubled(tmp_path, trouble):
+    """The farmer, where rank 1 runs this statement in its first penalised solve."""
+    path = tmp_path / "troubled.py"
+    path.write_text(
+        "import os, signal, decomp\n"
+        "from decomp.methods.mpisppy.subproblem import Subproblem\n"
+        "def problem():\n"
+        "    solve = Subproblem.penalised\n"
+        "    def penalised(*arguments):\n"
+        f"        if decomp.parallel.world().rank == 1: {trouble}\n"
+        "        return solve(*arguments)\n"
+        "    Subproblem.penalised = penalised\n"
+        "    return decomp.load('farmer', scenarios=20)\n"
+    )
+    return path
+
+
+def test_a_failure_on_one_rank_ends_all(tmp_path):
+    path = troubled(tmp_path, "raise decomp.DecompError('out of luck')")
+    done = run("solve", path, *HEDGE, "--gap", 0, ranks=2)
+    assert done.returncode == 1 and done.stderr.count("out of luck") == 1
+
+
+def test_a_signal_to_one_rank_ends_all_with_a_result(tmp_path):
+    path = troubled(tmp_path, "os.kill(os.getpid(), signal.SIGUSR1)")
+    result = answer("solve", path, *HEDGE, "--gap", 0, ranks=2, code=128 + signal.SIGUSR1)
+    assert result["status"] == "interrupted" and result["bound"] < result["objective"]
