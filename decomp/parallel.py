@@ -40,6 +40,7 @@ class World:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.waited = 0.0  # seconds spent waiting for other ranks
+        self._rest: World | None = None
         self._guarded = False
         self._agreed: BaseException | None = None
 
@@ -66,10 +67,13 @@ class World:
         return flag if self.comm is None else self._roll_call(flag)
 
     def sum(self, array: np.ndarray) -> np.ndarray:
-        """The elementwise sum over ranks, on every rank."""
+        """The elementwise sum over ranks, on every rank. It is in floats, except for hashes.
+
+        A rank without data often holds integer zeros where the others hold floats.
+        """
+        total = array.astype(array.dtype if array.dtype.kind == "u" else float)
         if self.comm is None:
-            return array
-        total = array.copy()
+            return total
         self._roll_call()
         self.comm.Allreduce(_mpi().IN_PLACE, total)
         return total
@@ -92,6 +96,16 @@ class World:
             return [value]
         self._roll_call()
         return self.comm.allgather(value)
+
+    def without_leader(self) -> World:
+        """On the leading rank, itself alone. On the others, all of them. Collective."""
+        if self.size <= 2:
+            return World()
+        if self._rest is None:
+            self._roll_call()
+            comm = self.comm.Split(int(self.leads), self.rank)
+            self._rest = World() if self.leads else World(comm)
+        return self._rest
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -163,6 +177,39 @@ class World:
 
 
 SERIAL = World()
+
+
+class Line:
+    """Messages between two ranks, of which neither waits for the other. With no partner, nothing."""
+
+    def __init__(self, world: World, partner: int | None) -> None:
+        self._comm, self._partner = world.comm, partner
+        self._sending: list[Any] = []
+        self._arriving: list[Any] = []
+        self._open = partner is not None
+
+    def send(self, message: object) -> None:
+        if self._partner is not None:
+            self._sending.append(self._comm.isend(message, self._partner))
+
+    def received(self) -> list[Any]:
+        """What has arrived whole, in order."""
+        self._sending = [request for request in self._sending if not request.test()[0]]
+        while self._open and (announced := self._comm.improbe(self._partner)) is not None:
+            self._arriving.append(announced.irecv())
+        messages = []
+        while self._arriving and (arrival := self._arriving[0].test())[0]:
+            del self._arriving[0]
+            self._open &= arrival[1] is not None
+            messages += [] if arrival[1] is None else [arrival[1]]
+        return messages
+
+    def close(self) -> None:
+        """Wait until the partner closes too, and drop what it still sends."""
+        self.send(None)
+        while self._open or self._sending:
+            self.received()
+            time.sleep(0.002)
 
 
 def describe(error: DecompError) -> str:

@@ -54,7 +54,7 @@ def evaluate(
         else:
             values = decision.get("first_stage") if isinstance(decision, Result) else decision
             given = checked_decision(values, "the decision")
-        share = compiled(job, problem)
+        share = compiled(job, problem.with_tree(job.finite(problem.tree)))
         first_stage = first_stage_from(share, given, run)
         job.begin()
         if first_stage is None:

@@ -54,7 +54,7 @@ class Job:
         if self.options.scenarios is not None:
             from decomp.api.tables import on_table
 
-            problem = on_table(problem, self.options.scenarios)
+            problem = on_table(problem, self.options.scenarios, self.options.reduce is not None)
             self.origin["inputs"] = self.origin["inputs"] | hashes([self.options.scenarios])
         return problem
 
@@ -66,8 +66,12 @@ class Job:
         if options.reduce is not None:
             from decomp.model.reduction import reduced
 
-            tree, self.run.extra["reduction"] = reduced(tree, options.reduce)
-            self.run.note(f"reduced: {self.run.extra['reduction']}")
+            tree, loss = reduced(tree, options.reduce)
+            self.run.extra["reduction"] = loss
+            self.run.note(
+                "reduced {scenarios:,} scenarios to {kept:,}: distance {distance:.4g}, which is "
+                "{relative:.1%} of that to the best single scenario".format(**loss)
+            )
         return tree
 
     def begin(

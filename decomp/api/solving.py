@@ -40,10 +40,15 @@ def solve(
             from decomp.api.sddp import solve_by_sddp
 
             return solve_by_sddp(job, problem)
+        problem = problem.with_tree(job.finite(problem.tree))
         share = compiled(job, problem)
         solved, run = under_risk(share, job.options), job.run
         job.begin(lambda: answer(share, run), lambda: fingerprint(solved))
         run.keep_answer(solved)
+        if problem.relaxation and run.method == "auto" and solved is share and not run.policy:
+            from decomp.api.relaxing import start_from_relaxation
+
+            start_from_relaxation(problem, share, run)
         dispatch.optimise(solved, run)
         run.checkpoint()
         wanted = decisions or job.options.out or problem.describe or solved is not share
@@ -55,9 +60,9 @@ def solve(
 
 
 def compiled(job: Job, problem: Problem) -> Share:
-    """This rank's share of the finite tree that the options ask for."""
+    """This rank's share of a problem whose tree is finite."""
     compiler = problem.compiler()
-    share = grow(job.finite(problem.tree), compiler, job.world)
+    share = grow(problem.tree, compiler, job.world)
     job.run.sense = share.sense
     for line in account(share):
         job.run.note(line)

@@ -17,7 +17,7 @@ import numpy as np
 
 from decomp.errors import InputError, InputWarning
 from decomp.formats.results import FORMAT, read_json, replacing, write_json
-from decomp.parallel import World
+from decomp.parallel import SERIAL, World
 
 FOLDER, _MANIFEST = "checkpoints", "manifest.json"
 
@@ -78,17 +78,23 @@ class Checkpoints:
 
     def save(self, arrays: Mapping[str, np.ndarray]) -> None:
         """A checkpoint that cannot be written costs a warning. The run and the last one stay."""
-        self._number += 1
+        self._save(arrays, self._world)
+
+    def save_alone(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._save(arrays, SERIAL)
+
+    def _save(self, arrays: Mapping[str, np.ndarray], world: World) -> None:
+        self._number = world.broadcast(self._number + 1)
         folder = self._folder / str(self._number)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with replacing(path := folder / f"{self._world.rank}.npz", "wb") as file:
+            with replacing(path := folder / f"{world.rank}.npz", "wb") as file:
                 np.savez(file, allow_pickle=False, **arrays)
             written: str | OSError = _digest(path)
         except OSError as error:
             written = error
-        parts = self._world.gather(written)
-        if self._world.leads:
+        parts = world.gather(written)
+        if world.leads:
             self._seal(folder, parts)
         self._last = time.monotonic()
 

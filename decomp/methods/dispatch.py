@@ -20,6 +20,8 @@ _LINEAR = {
 }
 _INTEGER = _LINEAR | {"benders": "integer.benders:solve", "portfolio": "integer.portfolio:solve"}
 _SMALL = 30_000  # matrix entries of an extensive form that is solved in well under a second
+_FEW_INTEGERS = 10
+_MOST_ENTRIES, _MOST_FOR_PARTS = 5_000_000, 2e10  # each part is cut from the whole matrix
 
 
 def optimise(share: Share, run: Run) -> Run:
@@ -35,7 +37,7 @@ def optimise(share: Share, run: Run) -> Run:
         )
     module, name = (_INTEGER if share.integer_stages else _LINEAR)[run.method].split(":")
     method = getattr(import_module(f"decomp.methods.{module}"), name)
-    return run.until_stopped(lambda: method(share, run))
+    return run.until_stopped(lambda: run.closed or method(share, run))
 
 
 def choose(share: Share, solver: str) -> tuple[str, str]:
@@ -46,10 +48,30 @@ def choose(share: Share, solver: str) -> tuple[str, str]:
     if solver != "highs":
         return "ef", f"the extensive form, since {solver} keeps no live model between solves"
     if share.integer_stages:
-        return "ef", "the extensive form, since there are integer variables"
+        return _choose_with_integers(share)
     if entries <= _SMALL:
         return "ef", f"the extensive form, since it is small ({entries:,} matrix entries)"
     return "benders", f"Benders, since the extensive form is large ({entries:,} matrix entries)"
+
+
+def _choose_with_integers(share: Share) -> tuple[str, str]:
+    from decomp.methods.integer.benders import searchable
+
+    sizes = share.sizes
+    if sizes["integers"] <= _FEW_INTEGERS and sizes["entries"] <= _SMALL:
+        return (
+            "ef",
+            f"the extensive form, since it is small ({sizes['integers']} integer variables)",
+        )
+    if searchable(share):
+        why = "the state is binary" if 1 in share.integer_stages else "the recourse is linear"
+        return "benders", f"Benders within one search of the first stage, since {why}"
+    if sizes["entries"] * sizes["nodes"] > _MOST_FOR_PARTS or sizes["entries"] > _MOST_ENTRIES:
+        return "benders", "nested Benders, since the tree is too large for one rank to search"
+    return "portfolio", (
+        "the extensive form together with plans and Lagrangian bounds from parts of the tree, "
+        "since cuts alone may leave a gap"
+    )
 
 
 def decisions(share: Share, run: Run) -> np.ndarray | None:

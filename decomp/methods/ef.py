@@ -4,71 +4,96 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from decomp import signals
 from decomp.methods.run import Policy, Run
 from decomp.model.extensive import extensive_form, owners
 from decomp.model.gathering import packed, unpacked, whole
 from decomp.model.program import Lp
 from decomp.model.share import Share
-from decomp.parallel import Stop
+from decomp.parallel import SERIAL, Stop
 from decomp.solvers import Status
 
 
 def solve(share: Share, run: Run) -> None:
     run.check()
-    world = share.world
-    tree = whole(share)
+    world, tree, local = share.world, whole(share), run.inner(SERIAL)
     start = run.policy.x if run.policy else None
     parts = [] if start is None else world.gather(packed(share, start))
     answer = None
     if tree is not None:
-        answer = _solve_whole(tree, run, unpacked(tree, parts) if parts else None)
-    answer = world.broadcast(answer)
-    assert answer is not None
-    status, cost, bound, found = answer
+        local.prove(run.bound)
+        if parts:
+            local.offer(policy_of(tree, unpacked(tree, parts), run.objective))
+        shown = time.monotonic()
+
+        def watch() -> bool:
+            nonlocal shown
+            if time.monotonic() > shown + 2:
+                shown = time.monotonic()
+                run.report(local.objective, local.bound)
+            return False
+
+        status = search(tree, extensive_form(tree), local, math.inf, watch)
+        answer = (status, local.bound, local.answer_arrays(tree))
+    status, bound, found = world.broadcast(answer) or (Status.FAILED, -math.inf, {})
     if status is Status.INFEASIBLE:
-        raise run.infeasible(tree and culprit(tree, run))
+        raise run.infeasible(None if tree is None else culprit(tree, run))
     if status is Status.UNBOUNDED:
         raise Stop("unbounded")
     run.prove(bound)
-    if found is not None:
-        run.offer(policy_of(share, unpacked(share, [found]), cost))
+    if "policy" in found:
+        run.offer(policy_of(share, unpacked(share, [found]), float(found["cost"])))
     run.step()
     if status is Status.STOPPED:
-        raise Stop("interrupted" if world.any(bool(signals.received)) else "time_limit")
+        raise Stop("time_limit")
 
 
 def policy_of(share: Share, x: np.ndarray, cost: float) -> Policy:
     return Policy(cost, share.view(x, 0, share.root)[0].copy(), x)
 
 
-def _solve_whole(
-    tree: Share, run: Run, start: np.ndarray | None
-) -> tuple[Status, float, float, dict[str, np.ndarray] | None]:
-    lp = extensive_form(tree)
+def search(tree: Share, lp: Lp, run: Run, seconds: float, watch: Callable[[], bool]) -> Status:
+    """Solve `lp`, the extensive form of a whole tree, until the run's gap is closed.
+
+    The run learns of each bound and policy at once. `watch()` may give it others, which the
+    solver then takes up, and stops the solve by returning True.
+    """
     scale = cost_scale(lp, tree.scenarios)
     model = run.solver(replace(lp, cost=lp.cost * scale, offset=lp.offset * scale))
     model.where = lambda: "the extensive form"
-    shown = time.monotonic()
+    known = run.policy
 
-    def watch(objective: float, bound: float) -> bool:
-        nonlocal shown
-        if time.monotonic() > shown + 2:
-            shown = time.monotonic()
-            run.report(objective / scale, bound / scale)
-        enough = objective / scale - run.bound <= run.options.gap * abs(objective / scale)
-        return bool(signals.received) or (enough and objective < math.inf)
+    def until(objective: float, bound: float) -> bool:
+        run.prove(min(bound / scale, run.objective))
+        return watch() or run.closed
+
+    def found(x: np.ndarray, thorough: bool = False) -> None:
+        nonlocal known
+        point = settled(lp, x, run if thorough else None)
+        if point is not None and run.offer(
+            policy_of(tree, point, float(lp.cost @ point) + lp.offset)
+        ):
+            known = run.policy
+
+    def wanted() -> np.ndarray | None:
+        nonlocal known
+        news, known = run.policy is not known, run.policy
+        return known.x if news and known else None
 
     # A little under the gap asked for, since rounding the integers can move the cost.
-    status = model.solve(run.limits(0.99 * run.options.gap, start=start, watch=watch))
-    x = settled(lp, model.values(), run) if model.objective < math.inf else None
-    if x is None:
-        return status, math.inf, model.bound / scale, None
-    return status, float(lp.cost @ x) + lp.offset, model.bound / scale, packed(tree, x)
+    start = known.x if known else None
+    limits = run.limits(
+        0.99 * run.options.gap, seconds, until, start=start, found=found, wanted=wanted
+    )
+    status = model.solve(limits)
+    if model.objective < math.inf:
+        found(model.values(), thorough=True)
+    run.prove(model.bound / scale)
+    return status
 
 
 def cost_scale(lp: Lp, scenarios: int) -> float:
@@ -80,12 +105,18 @@ def cost_scale(lp: Lp, scenarios: int) -> float:
     return 2.0 ** max(0, math.floor(math.log2(wanted)))
 
 
-def settled(lp: Lp, x: np.ndarray, run: Run) -> np.ndarray | None:
-    """A solver's point with whole integers and exact bounds, or None if that breaks it."""
+def settled(lp: Lp, x: np.ndarray, run: Run | None) -> np.ndarray | None:
+    """A solver's point with whole integers and exact bounds, or None if that breaks it.
+
+    With a run, the continuous variables are solved for again where that is needed.
+    """
     x = np.clip(np.where(lp.integer, np.round(x), x), lp.lower, lp.upper)
-    if lp.violation(x) > 1e-7 and lp.integer.any():
-        every_row = np.ones(len(lp.row_lower), bool)
-        model = run.solver(lp.restricted(~lp.integer, x, every_row))
+    if lp.violation(x) <= 1e-7:
+        return x
+    if run is None:
+        return None
+    if lp.integer.any():
+        model = run.solver(lp.restricted(~lp.integer, x, np.ones(len(lp.row_lower), bool)))
         if model.solve() is Status.OPTIMAL:
             x[~lp.integer] = model.values()
             x = np.clip(x, lp.lower, lp.upper)

@@ -59,12 +59,16 @@ class Progress:
 class Keeper(Protocol):
     """Stores checkpoints. `saved` has what each rank of an earlier run stored."""
 
-    saved: Sequence[Arrays]
+    @property
+    def saved(self) -> Sequence[Arrays]: ...
 
     def due(self) -> bool: ...
 
     def save(self, arrays: Arrays) -> None:
         """Collective."""
+
+    def save_alone(self, arrays: Arrays) -> None:
+        """From the leading rank, for when it holds everything."""
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -107,6 +111,7 @@ class Run:
         self.keepers: dict[str, Callable[[], Arrays]] = {}  # what a checkpoint holds, by owner
         self.on_report: Callable[[], None] = lambda: None
         self.on_step: Callable[[], None] = self.report
+        self.on_check: Callable[[], None] = lambda: None  # may raise Stop
         self._clock = (time.monotonic(), solvers.Solver.seconds, world.waited)
 
     def inner(self, world: World | None = None, **changes: object) -> Run:
@@ -139,7 +144,8 @@ class Run:
         return self.deadline - time.monotonic()
 
     def prove(self, bound: float) -> None:
-        self.bound = max(self.bound, float(bound))
+        if self.bound < bound < math.inf:
+            self.bound = float(bound)
 
     def offer(self, policy: Policy) -> bool:
         better = policy.cost < self.objective
@@ -157,6 +163,7 @@ class Run:
             raise Stop("interrupted")
         if time.monotonic() > self.deadline:
             raise Stop("time_limit")
+        self.on_check()
 
     def limits(
         self,
@@ -168,8 +175,11 @@ class Run:
         """Limits that end a long solve at the deadline, a signal, or `until(objective, bound)`."""
 
         def watch(objective: float, bound: float) -> bool:
-            signalled = self.stoppable and bool(signals.received)
-            return signalled or bool(until and until(objective, bound))
+            try:
+                self.check()
+            except Stop:
+                return True
+            return bool(until and until(objective, bound))
 
         return solvers.Limits(gap, min(seconds, self.remaining), **{"watch": watch, **more})
 
@@ -261,17 +271,16 @@ class Run:
         """A value in the user's sense, or None if it is not known."""
         return finite(self.sense * value + 0.0)
 
+    def answer_arrays(self, share: Share) -> Arrays:
+        kept = {"bound": np.array(self.bound)}
+        if (policy := self.policy) is not None:
+            kept |= {"cost": np.array(policy.cost), "first_stage": policy.first_stage}
+            kept |= {} if policy.x is None else packed(share, policy.x)
+        return kept
+
     def keep_answer(self, share: Share) -> None:
         """Put the bound and the policy into checkpoints, and take them from the one resumed."""
-
-        def arrays() -> Arrays:
-            kept = {"bound": np.array(self.bound)}
-            if (policy := self.policy) is not None:
-                kept |= {"cost": np.array(policy.cost), "first_stage": policy.first_stage}
-                kept |= {} if policy.x is None else packed(share, policy.x)
-            return kept
-
-        self.keepers["answer"] = arrays
+        self.keepers["answer"] = lambda: self.answer_arrays(share)
         if parts := self.restored("answer"):
             self.prove(max(float(part["bound"]) for part in parts))
             if "cost" in parts[0]:

@@ -34,7 +34,7 @@ def grow(tree: Tree, compiler: Compiler, world: World = SERIAL, split: int | Non
     broods, parents = [tree.top], np.zeros(1, int)
     dealt = None
     for stage in range(tree.stages):
-        level = _level(broods, parents, levels[-1] if levels else None, compiler)
+        level = level_of(broods, parents, levels[-1] if levels else None, compiler)
         levels.append(level)
         if stage == tree.stages - 1:
             break
@@ -95,7 +95,7 @@ def _children(
     return broods, np.array(parents, int)
 
 
-def _level(
+def level_of(
     broods: Sequence[Brood], parents: np.ndarray, above: Level | None, compiler: Compiler
 ) -> Level:
     parent = np.repeat(parents, np.array([len(brood) for brood in broods], int))

@@ -22,8 +22,13 @@ class Problem:
     """`build(m, node)` writes one node's model into the empty Pyomo block `m`.
 
     `describe(result)`, if given, returns tables and pictures of a plan in the user's own terms.
+    `relaxation` is a builder for the same tree whose optimum is no worse, for a model that is
+    too hard to bound. `refine(result)` turns its policy into {node: {variable: value}} for some of
+    the model's variables. `auto` takes the first's bound, and completes the second to a plan.
     """
 
+    relaxation: Callable[[Any, Any], object] | None = None
+    refine: Callable[[Any], Mapping[str, Mapping[str, float]]] | None = None
     origin: Mapping[str, Any] | None = None  # set by `decomp.load`: name, parameters and inputs
 
     def __init__(
@@ -31,6 +36,9 @@ class Problem:
         build: Callable[[Any, Any], object],
         tree: Tree,
         describe: Callable[[Any], Sequence[Exhibit]] | None = None,
+        *,
+        relaxation: Callable[[Any, Any], object] | None = None,
+        refine: Callable[[Any], Mapping[str, Mapping[str, float]]] | None = None,
     ) -> None:
         if not callable(build) or not isinstance(tree, Tree):
             raise InputError(
@@ -38,6 +46,7 @@ class Problem:
                 f"{type(build).__name__} and {type(tree).__name__}"
             )
         self.build, self.tree, self.describe = build, tree, describe
+        self.relaxation, self.refine = relaxation, refine
 
     def compiler(self) -> Compiler:
         """A new compiler. It caches, so one run should use one, for all trees that it samples."""

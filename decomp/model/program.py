@@ -52,7 +52,10 @@ class Lp:
         return max(float(part.max(initial=0.0)) for part in parts)
 
     def relaxed(self) -> Lp:
-        return replace(self, integer=np.zeros_like(self.integer))
+        return self.with_integers(np.zeros_like(self.integer))
+
+    def with_integers(self, integer: np.ndarray) -> Lp:
+        return replace(self, integer=integer)
 
     def with_columns(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Lp:
         """A copy with further continuous columns, which are in no row yet."""

@@ -224,7 +224,7 @@ class Share:
             sizes = [1, len(shape.variables), shape.integer.sum(), len(shape.rows), len(shape.row)]
             total += np.array(sizes) * len(group.nodes) * self.owns(stage)
         keys = ("nodes", "variables", "integers", "rows", "entries")
-        return dict(zip(keys, self.world.sum(total).tolist(), strict=True))
+        return dict(zip(keys, self.world.sum(total).astype(int).tolist(), strict=True))
 
 
 def scramble(x: np.ndarray) -> np.ndarray:

@@ -36,6 +36,8 @@ class Limits:
     nodes: int | None = None
     start: np.ndarray | None = None
     watch: Callable[[float, float], bool] | None = None
+    found: Callable[[np.ndarray], None] | None = None  # hears of each better integer point
+    wanted: Callable[[], np.ndarray | None] | None = None  # may hand in one from elsewhere
     light: bool = False  # one of many small integer programs, not worth heavy heuristics
 
 

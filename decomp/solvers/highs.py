@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,18 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm"},
     {"primal_feasibility_tolerance": 1e-6, "dual_feasibility_tolerance": 1e-6},
 )
+
+
+def _callback(limits: Any, event: int, message: str, out: Any, back: Any, data: object) -> None:
+    if event == int(_EVENT.kCallbackMipInterrupt):
+        back.user_interrupt = limits.watch(out.mip_primal_bound, out.mip_dual_bound)
+    elif event == int(_EVENT.kCallbackMipImprovingSolution):
+        limits.found(np.array(out.mip_solution))
+    elif event == int(_EVENT.kCallbackMipUserSolution):
+        if (point := limits.wanted()) is not None:
+            back.setSolution(point)
+    else:
+        back.user_interrupt = limits.watch(math.inf, -math.inf)
 
 
 class Highs(Solver):
@@ -101,18 +114,15 @@ class Highs(Solver):
                 h.setOptionValue(option, not limits.light)
             if limits.start is not None:
                 h.setSolution(self.width, np.arange(self.width), limits.start)
-        watch, integer = limits.watch, self.integer
-        if watch is None:
-            h.setCallback(None, None)
-            return
-
-        def call(kind: int, message: str, out: Any, back: Any, data: object) -> None:
-            known = (out.mip_primal_bound, out.mip_dual_bound) if integer else (math.inf, -math.inf)
-            back.user_interrupt = watch(*known)
-
-        h.setCallback(call, None)
-        for event in (_EVENT.kCallbackMipInterrupt,) if integer else _WATCHED:
-            h.startCallback(event)
+        h.setCallback(None, None)
+        if limits.watch is not None:
+            h.setCallback(partial(_callback, limits), None)
+            for event in (_EVENT.kCallbackMipInterrupt,) if self.integer else _WATCHED:
+                h.startCallback(event)
+            if self.integer and limits.found:
+                h.startCallback(_EVENT.kCallbackMipImprovingSolution)
+            if self.integer and limits.wanted:
+                h.startCallback(_EVENT.kCallbackMipUserSolution)
 
     def _retry(self, limits: Limits | None) -> Status:
         # A run also fails if other code in this process started HiGHS with more threads.

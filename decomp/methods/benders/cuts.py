@@ -134,7 +134,17 @@ class Future:
 
     def forget(self, patience: int) -> None:
         """Drop the cuts that have been slack for that many rounds."""
-        stale = self._idle >= patience
+        self._drop(self._idle >= patience)
+
+    def keep_highest(self, states: np.ndarray) -> None:
+        """For one cluster: drop the optimality cuts that are highest at none of these states."""
+        stale = self.cuts.target != FEASIBILITY
+        if stale.any() and len(states):
+            heights = np.where(stale, self.cuts.intercept, -np.inf) + states @ self.cuts.slope.T
+            stale[heights.argmax(axis=1)] = False
+            self._drop(stale)
+
+    def _drop(self, stale: np.ndarray) -> None:
         if stale.any():
             self.cuts, self._idle = self.cuts[~stale], self._idle[~stale]
             for holder in self.holders:

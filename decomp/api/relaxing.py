@@ -1,0 +1,80 @@
+"""Use a problem's own relaxation: for a bound, and through `refine` for a first plan."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from decomp.api import policies
+from decomp.api.result import Result
+from decomp.errors import DecompError, InputError, blame_user, nearest
+from decomp.methods import dispatch
+from decomp.methods.ef import policy_of
+from decomp.methods.integer.layout import Layout
+from decomp.methods.run import Policy, Run
+from decomp.model.extensive import labels
+from decomp.model.gathering import packed, unpacked, whole
+from decomp.model.growth import grow
+from decomp.model.problem import Problem
+from decomp.model.share import Share
+from decomp.parallel import SERIAL
+
+_GAP = 2e-3  # a relaxation is not worth solving more closely
+_SECONDS = 300.0  # for it, when the run has no time limit
+
+
+def start_from_relaxation(problem: Problem, share: Share, run: Run) -> None:
+    """`share` is the problem's tree, compiled. It takes up to half of the time. Collective."""
+    assert problem.relaxation is not None
+    coarse = grow(problem.tree, Problem(problem.relaxation, problem.tree).compiler(), share.world)
+    if coarse.sense != share.sense:
+        raise InputError("mixed senses: the relaxation and the model must share one sense")
+    run.note("solving the problem's relaxation first")
+    seconds = run.remaining / 2 if math.isfinite(run.remaining) else _SECONDS
+    inner = run.inner(gap=max(run.options.gap, _GAP), time_limit=seconds)
+    inner.on_step = lambda: run.report(bound=inner.bound)
+    x = dispatch.decisions(coarse, dispatch.optimise(coarse, inner))
+    run.prove(inner.bound)
+    if x is None or inner.policy is None or problem.refine is None or inner.status == "interrupted":
+        return
+    result = Result({"first_stage": policies.named(coarse, inner.policy.first_stage)})
+    result.decisions = policies.listed(coarse, x)
+    tree, found = whole(share), None
+    if tree is not None:
+        try:
+            values = problem.refine(result)
+        except DecompError:
+            raise
+        except Exception as error:
+            raise blame_user(error, "refine()") from error
+        if (
+            policy := _completed(tree, values, inner.objective, run.inner(SERIAL))
+        ) and policy.x is not None:
+            found = (policy.cost, packed(tree, policy.x))
+    if found := share.world.broadcast(found):
+        run.offer(policy_of(share, unpacked(share, [found[1]]), found[0]))
+    else:
+        run.note("the values from refine() led to no feasible plan")
+    run.report()
+
+
+def _completed(
+    tree: Share, values: Mapping[str, Mapping[str, float]], scale: float, run: Run
+) -> Policy | None:
+    layout, column = Layout(tree), {label: j for j, label in enumerate(labels(tree))}
+    x, free = np.zeros(len(column)), np.ones(len(column), bool)
+    for node, given in values.items():
+        for name, value in given.items():
+            if (node, name) not in column:
+                known = [variable for owner, variable in column if owner == node]
+                raise InputError(
+                    f"refine(): node {node!r} has no variable {name!r}. {nearest(name, known)}"
+                )
+            x[column[node, name]], free[column[node, name]] = value, False
+    hard = layout.lp.integer & ~layout.soft(scale)
+    found = layout.improved(run, x, free, hard, gap=1e-3, seconds=min(run.remaining, _SECONDS) / 2)[
+        1
+    ]
+    return None if found is None else layout.policy(found)

@@ -1,0 +1,169 @@
+"""`solve --method sddp`, and `evaluate` on the policy that it keeps."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from decomp import signals, solvers
+from decomp.api import policies
+from decomp.api.job import Job
+from decomp.api.result import Result
+from decomp.errors import InputError
+from decomp.formats import folder
+from decomp.formats.results import FORMAT, replacing
+from decomp.methods.sddp import Sddp
+from decomp.model.fingerprint import fingerprint
+from decomp.model.lattice import lattice
+from decomp.model.problem import Problem
+from decomp.model.share import Share
+from decomp.model.tree import Stagewise, Tree
+
+_PATHS, _CONFIDENCE = 1000, 0.95
+_SIMULATION_SHARE = 0.2  # of a time limit
+
+
+def _lattice(job: Job, problem: Problem, tree: Tree) -> Share:
+    if job.options.cvar is not None:
+        raise InputError(
+            "sddp cannot take --cvar: a risk of the total cost is not a mean over paths, so its "
+            "simulation would not estimate it. Use --method benders with --sample."
+        )
+    if not solvers.gives_duals(job.options.solver):
+        raise InputError(
+            f"sddp needs dual values, which --solver {job.options.solver} does not give"
+        )
+    stages = lattice(tree, problem.compiler())
+    job.run.sense, job.run.method = stages.sense, "sddp"
+    return stages
+
+
+def _keys(sddp: Sddp, tree: Tree) -> dict[str, Any]:
+    run, root = sddp.run, sddp.root
+    return {
+        "status": run.status,
+        "objective": None,  # a simulated cost is statistical, and is kept apart
+        "bound": run.outward(run.bound),
+        "gap": None,
+        "first_stage": policies.named(sddp.lattice, root.x) if root and root.feasible else None,
+        "method": "sddp",
+        "scenarios": tree.scenarios,
+        "stages": tree.stages,
+        "iterations": run.iterations,
+    } | ({"infeasible_node": run.culprit} if run.status == "infeasible" else {})
+
+
+def solve_by_sddp(job: Job, problem: Problem) -> Result:
+    tree, run = job.finite(problem.tree), job.run
+    sddp = Sddp(_lattice(job, problem, tree), run)
+    run.note(
+        f"stages {tree.stages}, outcomes {max(map(len, sddp.lattice.levels))} at most, ranks {job.world.size}"
+    )
+    job.begin(lambda: _keys(sddp, tree), lambda: fingerprint(sddp.lattice))
+    run.keep_answer(sddp.lattice)
+    deadline = run.deadline
+    run.deadline -= _SIMULATION_SHARE * run.remaining if math.isfinite(deadline) else 0.0
+    run.until_stopped(sddp.train)
+    run.deadline = deadline
+    run.checkpoint()
+    keys = _keys(sddp, tree)
+    if run.status != "infeasible" and sddp.root is not None:
+        if job.options.out is not None and job.world.leads:
+            _write(job.options.out / folder.POLICY, sddp)
+        keys |= _simulated(sddp, _PATHS)
+    return job.finish(job.result(keys))
+
+
+def simulate(job: Job, problem: Problem, path: Path) -> Result:
+    """`--sample N` is the number of paths. A stage that cannot be listed gets as many outcomes."""
+    options, run = job.options, job.run
+    paths = (
+        _PATHS
+        if options.sample is None
+        else max(problem.tree.sample_sizes(options.sample), default=1)
+    )
+    tree = problem.tree
+    listed = isinstance(tree, Stagewise) and all(
+        w is not None and w <= 100_000 for w in tree.widths()
+    )
+    if not listed:
+        tree = tree.sample(paths, options.seed + 1_000_003)  # apart from the draws of training
+    sddp = Sddp(_lattice(job, problem, tree), run)
+    _read(path, sddp)
+    job.begin()
+    keys = _simulated(sddp, paths)
+    run.status = "interrupted" if job.world.any(bool(signals.received)) else "complete"
+    if keys["simulation"] is None and run.status == "complete":
+        run.status = "time_limit"
+    elif keys["simulation"] and keys["simulation"]["infeasible"]:
+        run.status = "infeasible"
+    return job.finish(job.result(_keys(sddp, tree) | {"scenarios": problem.tree.scenarios} | keys))
+
+
+def _simulated(sddp: Sddp, paths: int) -> dict[str, Any]:
+    """Batches of fresh paths, for as long as time allows. A path that fails is never left out."""
+    run, world = sddp.run, sddp.world
+    batch = min(paths, max(50, 4 * world.size))
+    batches: list[np.ndarray] = []
+
+    def work() -> None:
+        for number, done in enumerate(range(0, paths, batch)):
+            costs = sddp.simulate(min(batch, paths - done), number)
+            batches.append(np.concatenate(world.allgather(costs)))
+
+    world.until_stopped(work)
+    costs = np.concatenate([np.empty(0), *batches])
+    if len(costs) < 2:
+        return {"simulation": None}
+    failed = int(np.isinf(costs).sum())
+    summary: dict[str, Any] = {"mean": None, "std_error": None, "limit": None}
+    keys = {}
+    if not failed:
+        mean, error = costs.mean(), costs.std(ddof=1) / math.sqrt(len(costs))
+        limit = mean + NormalDist().inv_cdf(_CONFIDENCE) * error
+        summary = {"mean": run.outward(mean), "std_error": error, "limit": run.outward(limit)}
+        keys["distribution"] = policies.distribution(
+            sddp.lattice, costs, np.full(len(costs), 1 / len(costs))
+        )
+    summary |= {"confidence": _CONFIDENCE, "paths": len(costs), "infeasible": failed}
+    return {"simulation": summary, **keys}
+
+
+def _names(stages: Share) -> str:
+    return json.dumps([stages.sense, stages.root.template.shape.variables, stages.states])
+
+
+def _write(path: Path, sddp: Sddp) -> None:
+    assert sddp.root is not None
+    head = {"format": FORMAT, "names": _names(sddp.lattice), "first_stage": sddp.root.x}
+    try:
+        with replacing(path, "wb") as file:
+            np.savez(file, allow_pickle=False, **head, **sddp.arrays())  # type: ignore[arg-type]
+    except OSError as error:
+        sddp.run.warn(f"cannot write {path}: {error.strerror}")
+
+
+def _read(path: Path, sddp: Sddp) -> None:
+    try:
+        with np.load(path) as archive:
+            arrays = dict(archive)
+        newer, names = arrays["format"] > FORMAT, str(arrays["names"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path} is damaged, or is not a policy written by decomp") from None
+    if newer:
+        raise InputError(
+            f"{path} has format {arrays['format']}, which needs a newer version of decomp"
+        )
+    if names != _names(sddp.lattice):
+        raise InputError(f"{path} is the policy of another model: its stages or variables differ")
+    sddp.restore(arrays)
+    if not sddp.start_from(arrays["first_stage"]):
+        raise InputError(
+            f"{path}: the policy's first stage breaks this problem's first-stage constraints"
+        )

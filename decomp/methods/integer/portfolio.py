@@ -1,0 +1,173 @@
+"""What `auto` does for integer problems that branch and cut cannot solve exactly.
+
+Two approaches share their plans and bounds: the solver's own search of the extensive form, and
+work on parts of the tree. On one rank they take turns. On more, the leading rank searches while
+the others work on parts, so that neither waits for the other.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+from decomp.methods import ef
+from decomp.methods.integer.layout import Layout
+from decomp.methods.integer.team import work_on_parts
+from decomp.methods.run import Policy, Run
+from decomp.model.gathering import packed, unpacked, whole
+from decomp.model.share import Share
+from decomp.parallel import SERIAL, Line, Stop, World
+from decomp.solvers import Status
+
+_FIRST_LOOK = 3.0  # seconds in which the solver alone finishes most easy problems
+_POLL = 0.05  # seconds between looks at the line
+
+
+@dataclass
+class News:
+    bound: float
+    policy: Policy | None  # on the whole tree; None if the other side has it already
+    iterations: int
+    stop: str | None = None
+
+
+class Partner:
+    """Keeps a run on the whole tree in step with the one at the other end of a line."""
+
+    def __init__(self, run: Run, line: Line) -> None:
+        self.run, self._line = run, line
+        self._told = (run.bound, run.objective, run.iterations)
+        self._polled = self._spoke = 0.0
+        self.heard = News(-math.inf, None, run.iterations)
+
+    def listen(self) -> None:
+        """Collect news without acting on it, except on the word to stop."""
+        if time.monotonic() > self._polled + _POLL:
+            self._polled = time.monotonic()
+            for news in self._line.received():
+                news.policy = news.policy or self.heard.policy
+                self.heard = news
+        if self.heard.stop:
+            raise Stop(self.heard.stop)
+
+    def adopt(self, news: News) -> None:
+        self.run.prove(news.bound)
+        if news.policy and self.run.offer(news.policy):
+            self._told = (self._told[0], news.policy.cost, self._told[2])
+
+    def tell(self, stop: str | None = None) -> None:
+        run = self.run
+        due = time.monotonic() > self._spoke + 1 or run.objective < self._told[1]
+        if stop or (due and (run.bound, run.objective, run.iterations) != self._told):
+            self._spoke = time.monotonic()
+            policy = run.policy if run.objective < self._told[1] else None
+            self._line.send(News(run.bound, policy, run.iterations, stop))
+            self._told = (run.bound, run.objective, run.iterations)
+
+
+def solve(share: Share, run: Run) -> None:
+    world, tree = share.world, whole(share, everywhere=True)
+    assert tree is not None
+    local = run.inner(world.without_leader(), max_iterations=run.options.max_iterations)
+    local.prove(run.bound)
+    if run.policy is not None and run.policy.x is not None:
+        x = unpacked(tree, world.allgather(packed(share, run.policy.x)))
+        local.offer(Policy(run.policy.cost, run.policy.first_stage, x))
+    earlier = run.iterations
+
+    def take(bound: float, policy: Policy | None, iterations: int) -> None:
+        run.prove(bound)
+        run.iterations = earlier + iterations
+        if policy is not None and policy.x is not None and policy.cost < run.objective:
+            run.offer(ef.policy_of(share, unpacked(share, [packed(tree, policy.x)]), policy.cost))
+
+    def show() -> None:
+        take(local.bound, local.policy, local.iterations)
+        run.on_step()
+        if run.keeper and run.keeper.due():
+            run.keeper.save_alone({f"answer.{k}": v for k, v in local.answer_arrays(tree).items()})
+
+    local.on_step = show if world.leads else local.on_step
+    layout = Layout(tree)
+    reason = _in_turn(layout, local) if world.size == 1 else _side_by_side(layout, local, world)
+    ends = world.allgather((local.objective, local.bound, local.iterations, reason))
+    best = min(range(world.size), key=lambda rank: ends[rank][0])
+    take(
+        max(end[1] for end in ends),
+        world.broadcast(local.policy, best),
+        max(end[2] for end in ends),
+    )
+    run.on_step()
+    if (reason := ends[0][3]) == "infeasible":
+        raise run.infeasible(ef.culprit(tree, run) if world.leads else None)
+    if reason:
+        raise Stop(reason)
+
+
+def _in_turn(layout: Layout, run: Run) -> str | None:
+    def work() -> None:
+        planned = run.policy is not None
+        _search(layout, run, min(_FIRST_LOOK, run.remaining / 10))
+        deadline = run.deadline
+        run.deadline -= 0.3 * run.remaining if math.isfinite(deadline) else 0.0
+        reason = SERIAL.until_stopped(lambda: work_on_parts(layout, run, planned, patience=6))
+        run.deadline = deadline
+        if reason not in (None, "time_limit"):
+            raise Stop(reason)
+        _search(layout, run, math.inf)
+
+    return SERIAL.until_stopped(work)
+
+
+def _side_by_side(layout: Layout, run: Run, world: World) -> str | None:
+    """`run.world` is the leading rank alone there, and all the others elsewhere."""
+    team = run.world
+    line = Line(world, 1 - world.rank if world.rank < 2 else None)
+    partner = Partner(run, line)
+
+    def exchange() -> None:
+        partner.adopt(team.broadcast(partner.heard))
+        partner.tell()
+
+    if world.leads:
+        reason = team.until_stopped(lambda: _search(layout, run, math.inf, partner))
+    else:
+        run.on_check, run.on_step = partner.listen, exchange
+        reason = team.until_stopped(lambda: work_on_parts(layout, run, run.policy is not None))
+    if world.leads or reason:
+        partner.tell(reason or "stalled")
+    line.close()
+    return reason
+
+
+def _search(layout: Layout, run: Run, seconds: float, partner: Partner | None = None) -> None:
+    """The solver's own search. It returns only if its `seconds` run out before the run's."""
+    shown, told = time.monotonic(), run.iterations
+    stops: list[Stop] = []
+
+    def watch() -> bool:
+        nonlocal shown, told
+        if partner is not None:
+            try:
+                partner.listen()
+            except Stop as stop:
+                stops.append(stop)
+            partner.adopt(partner.heard)
+            run.iterations = partner.heard.iterations
+            partner.tell()
+        if run.iterations != told or time.monotonic() > shown + 2:
+            shown, told = time.monotonic(), run.iterations
+            run.on_step()
+        return bool(stops)
+
+    status = ef.search(layout.tree, layout.lp, run, seconds, watch)
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        raise Stop(status.value)
+    if stops:
+        raise stops[0]
+    run.step()
+    if status is Status.OPTIMAL:
+        raise Stop("stalled")
+    if math.isinf(seconds):
+        raise Stop("time_limit")
