@@ -50,8 +50,9 @@ def cost_of(rows, first_stage):
     return found.fun + oracle.constant
 
 
-def test_farmer_has_the_textbook_values():
-    result = decomp.bounds("farmer", group_size=2)
+@pytest.mark.parametrize("solver", ["highs", "scip"])
+def test_farmer_has_the_textbook_values(solver):
+    result = decomp.bounds("farmer", group_size=2, solver=solver)
     expected = {"rp": -108390, "ws": -115405.56, "ev": -118600, "eev": -107240}
     expected |= {"evpi": 7015.56, "vss": 1150}
     assert {key: result[key] for key in expected} == pytest.approx(expected, abs=0.01)

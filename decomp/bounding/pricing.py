@@ -24,6 +24,7 @@ from decomp.bounding.tasks import (
     label,
     outcome,
     solved,
+    with_duals,
 )
 from decomp.methods.benders.feasibility import elastic
 from decomp.methods.benders.recourse import Recourse
@@ -152,8 +153,11 @@ class Pricing:
         weights = self._scenarios.probability[part]
         mass = weights.sum()
         share = self._scenarios.subtree(part, weights / mass)
-        recourse = Recourse(share, run) if share.stages == 2 else None
-        barring, cut, slope = _cut_by_leaves(recourse, x) if recourse else _cut_whole(share, x, run)
+        linear = with_duals(run)
+        recourse = Recourse(share, linear) if share.stages == 2 else None
+        barring, cut, slope = (
+            _cut_by_leaves(recourse, x) if recourse else _cut_whole(share, x, linear)
+        )
         if barring:
             return np.r_[math.inf, math.inf, 0, 1, cut, slope]
         lower, upper, cut_short = cut, cut, 0

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decomp.bounding.tasks import label, solved
+from decomp.bounding.tasks import label, solved, with_duals
 from decomp.methods import dispatch
 from decomp.methods.benders.recourse import Recourse
 from decomp.methods.evaluation import scenario_costs
@@ -106,7 +106,7 @@ class Simulation:
             weights, paths = zip(*listed_paths(self._samples.sampled(sizes, stream)), strict=True)
             return self._along(first_stages, paths, run), np.array(weights)
         share = self._samples.share(sizes, stream)
-        recourse, level, found = Recourse(share, run), share.levels[1], []
+        recourse, level, found = Recourse(share, with_duals(run)), share.levels[1], []
         for x in first_stages:
             costs = scenario_costs(recourse, x[: len(share.root.template.shape.variables)])
             if recourse.integer:
