@@ -63,7 +63,13 @@ def problem_of(shop: Shop) -> decomp.Problem:
             return [display.first_layout(shop, layout)]
         return display.exhibits(shop, *checked_plan(shop, result))
 
-    return decomp.Problem(CellModel(shop), tree_of(shop), describe=describe)
+    return decomp.Problem(
+        CellModel(shop),
+        tree_of(shop),
+        describe,
+        relaxation=CellModel(shop, pooled=True),
+        refine=lambda pooled: refine(shop, pooled),
+    )
 
 
 def refine(shop: Shop, pooled: Any) -> dict[str, dict[str, float]]:
