@@ -14,23 +14,36 @@ from decomp.errors import SolverError
 from decomp.model.program import Lp
 from decomp.solvers.base import Rows
 
+_FRESH_DEPTH = 4  # of the nodes whose fractional points are worth an evaluation
+
 
 class Judge(Protocol):
-    def objections(self, point: np.ndarray) -> Rows | None:
-        """Rows that cut off this integer point, or None if it stands. May take long."""
+    def objections(self, point: np.ndarray, for_good: bool) -> Rows | None:
+        """Rows that cut off this integer point, or None if it stands. May take long.
+
+        If `for_good`, they become constraints, and need never be offered again.
+        """
+
+    def separation(self, point: np.ndarray, fresh: bool) -> Rows | None:
+        """Rows that cut off a relaxation's point: known ones, or if `fresh` perhaps new ones."""
 
     def accepts(self, point: np.ndarray) -> bool:
         """Whether the point is known to stand. It comes from a heuristic, so this must be quick."""
 
-    def between_nodes(self) -> tuple[list[Rows], list[np.ndarray]]:
-        """Further rows, and points that stand."""
+    def between_nodes(self) -> list[np.ndarray]:
+        """Points that stand."""
 
 
 class LazySearch:
-    """An exception from the judge ends the search, and comes out of `run`."""
+    """An exception from the judge ends the search, and comes out of `run`.
 
-    def __init__(self, lp: Lp, judge: Judge) -> None:
-        self.judge = judge
+    The judge's rows go into SCIP's relaxation only, which drops them when they fall idle, so the
+    judge must offer them again. As constraints, dense rows cost more in bookkeeping than in pivots.
+    `first` are the rows to begin with.
+    """
+
+    def __init__(self, lp: Lp, first: Rows, judge: Judge) -> None:
+        self.judge, self.first = judge, first
         self.model = model = scip.Model()
         self.error: BaseException | None = None
         self._last_bound = -math.inf
@@ -48,8 +61,8 @@ class LazySearch:
         # It comes after all of SCIP's own handlers, so it sees only points that pass them.
         last = {"enfopriority": -9_000_000, "chckpriority": -9_000_000}
         handler = _Enforcer(self)
-        model.includeConshdlr(handler, "lazy", "rows on demand", **last)
-        model.addPyCons(model.createCons(handler, "lazy", separate=False, propagate=False))
+        model.includeConshdlr(handler, "lazy", "rows on demand", sepafreq=1, **last)
+        model.addPyCons(model.createCons(handler, "lazy", propagate=False))
         timing = SCIP_HEURTIMING.BEFORENODE | SCIP_HEURTIMING.AFTERLPNODE
         model.includeHeur(
             _Visitor(self), "judge", "the judge's turn", "J", -9_000_000, timingmask=timing
@@ -62,6 +75,7 @@ class LazySearch:
                 "misc/usesymmetry": 0,
                 "misc/catchctrlc": False,
                 "presolving/maxrestarts": 0,
+                "propagating/probing/maxprerounds": 0,  # it takes seconds over dense rows
                 "estimation/restarts/restartpolicy": "n",
             }
         )
@@ -76,7 +90,22 @@ class LazySearch:
         )
         self.model.addCons(scip.ExprCons(terms, _side(low), _side(high)), **flags)
 
-    def add(self, rows: Rows) -> None:
+    def cut(self, rows: Rows) -> bool:
+        """Put the rows into the relaxation. Returns whether one of them rules out the node."""
+        model, hopeless = self.model, False
+        variables = [model.getTransformedVar(self.x[j]) for j in rows.columns]
+        for coefficients, low, high in zip(rows.coefficients, rows.lower, rows.upper, strict=True):
+            row = model.createEmptyRowUnspec(lhs=_side(low), rhs=_side(high), local=False)
+            model.cacheRowExtensions(row)
+            for variable, value in zip(variables, coefficients.tolist(), strict=True):
+                if value:
+                    model.addVarToRow(row, variable, value)
+            model.flushRowExtensions(row)
+            hopeless |= model.addCut(row, forcecut=True)
+            model.releaseRow(row)
+        return hopeless
+
+    def constrain(self, rows: Rows) -> None:
         for coefficients, low, high in zip(rows.coefficients, rows.lower, rows.upper, strict=True):
             self._add(rows.columns, coefficients, low, high, removable=True, propagate=False)
 
@@ -121,13 +150,45 @@ def _side(bound: float) -> float | None:
 class _Enforcer(scip.Conshdlr):
     def __init__(self, search: LazySearch) -> None:
         self.search = search
+        self._refused: set[bytes] = set()  # at the current node
+        self._node, self._fresh = -1, False
+
+    def _arrive(self) -> None:
+        if (node := self.model.getCurrentNode().getNumber()) != self._node:
+            self._node, self._refused = node, set()
+            self._fresh = self.model.getDepth() <= _FRESH_DEPTH
+
+    def _cut(self, rows: Rows) -> Any:
+        return SCIP_RESULT.CUTOFF if self.search.cut(rows) else SCIP_RESULT.SEPARATED
 
     def _enforce(self) -> Any:
-        rows = self.search.judge.objections(self.search.point(None))
+        self._arrive()
+        point = self.search.point(None)
+        again = point.tobytes() in self._refused
+        self._refused.add(point.tobytes())
+        rows = self.search.judge.objections(point, again)
         if rows is None:
             return SCIP_RESULT.FEASIBLE
-        self.search.add(rows)
+        if not again:
+            return self._cut(rows)
+        self.search.constrain(rows)  # the relaxation's tolerance let them pass
         return SCIP_RESULT.CONSADDED
+
+    def _separate(self) -> Any:
+        self._arrive()
+        point = self.search.point(None)
+        rows = self.search.judge.separation(point, False)
+        if rows is None and self._fresh:
+            self._fresh = False
+            rows = self.search.judge.separation(point, True)
+        return SCIP_RESULT.DIDNOTFIND if rows is None else self._cut(rows)
+
+    def consinitlp(self, constraints: Any) -> dict[str, Any]:
+        search = self.search
+        return {"infeasible": search.guarded(lambda: search.cut(search.first), True)["result"]}
+
+    def conssepalp(self, *details: Any) -> dict[str, Any]:
+        return self.search.guarded(self._separate, SCIP_RESULT.DIDNOTRUN)
 
     def consenfolp(self, *details: Any) -> dict[str, Any]:
         return self.search.guarded(self._enforce, SCIP_RESULT.CUTOFF)
@@ -154,10 +215,7 @@ class _Visitor(scip.Heur):
 
     def _visit(self) -> Any:
         search, found = self.search, False
-        cuts, points = search.judge.between_nodes()
-        for rows in cuts:
-            search.add(rows)
-        for point in points:
+        for point in search.judge.between_nodes():
             solution = self.model.createOrigSol(self)
             for variable, value in zip(search.x, point.tolist(), strict=True):
                 self.model.setSolVal(solution, variable, value)

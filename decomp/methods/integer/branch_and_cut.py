@@ -25,6 +25,7 @@ from decomp.solvers import Rows
 from decomp.solvers.lazy import LazySearch
 
 _TICK = 1.0  # seconds between looks at the clock and the bound, when no candidate comes
+_NOISE, _WORTH_A_ROW = 1e-8, 1e-5  # relative violations of a cut
 
 
 @dataclass
@@ -34,7 +35,6 @@ class Verdict:
     value: float
     cuts: Cuts
     relaxed: Cuts  # the cuts of the relaxations
-    unsent: np.ndarray  # which cuts the search does not have yet
     final: bool
 
 
@@ -53,7 +53,8 @@ class BranchAndCut:
         self.master = NodeModel(
             share, 0, share.root, self.future, run.solver, lambda: "the master", True
         )
-        self._kept = [cuts]
+        self._pool = cuts
+        self._enforced = np.zeros(len(cuts), bool)  # those that the search holds as constraints
         self._verdicts: dict[bytes, Verdict] = {}
         self._suggested: dict[bytes, np.ndarray] = {}  # by the search's own heuristics
         self._standing: list[np.ndarray] = []
@@ -63,14 +64,16 @@ class BranchAndCut:
 
     def solve(self) -> None:
         run, world = self.run, self.world
-        run.keepers["search"] = lambda: Cuts.joined(self._kept).arrays() if world.leads else {}
+        run.keepers["search"] = lambda: self._pool.arrays() if world.leads else {}
         if not world.leads:
             while (order := world.broadcast(None)) is not None:
                 getattr(self, order[0])(*order[1:])
             return
         if run.policy is not None:
             self._suggested[b""] = run.policy.first_stage
-        search = LazySearch(self.master.model.lp(), self)
+        first = self.master.rows(self._pool)
+        self.master.delete(np.arange(len(self._pool)))
+        search = LazySearch(self.master.model.lp(), first, self)
         self._bound = search.bound
         began, outside = time.monotonic(), run.times()
         try:
@@ -101,6 +104,9 @@ class BranchAndCut:
             self.run.offer(Policy(self._own_cost(x) + value, x))
         return value, cuts
 
+    def _tangents(self, x: np.ndarray) -> Cuts:
+        return self.recourse.cuts(self.recourse.state(x), self.everything)[1]
+
     def _resolve(self, x: np.ndarray, allowance: float) -> np.ndarray:
         """Each cluster's mean cost with integers, or a bound that shows `x` to be no better."""
         costs = leaf_costs(self.recourse, x, True, allowance)
@@ -129,7 +135,8 @@ class BranchAndCut:
             exact = settled(self.root, x, self.run)
             value, cuts = self._everyone("_relax", x if exact is None else exact)
             final = not self.integer_recourse or value == math.inf
-            self._verdicts[key] = Verdict(value, cuts, cuts, np.ones(len(cuts), bool), final)
+            self._verdicts[key] = Verdict(value, cuts, cuts, final)
+            self._keep(cuts)
             self._judged(x, self._verdicts[key])
         return self._verdicts[key]
 
@@ -144,7 +151,7 @@ class BranchAndCut:
         else:
             cuts = lifted(verdict.relaxed, state, means)
         verdict.cuts = Cuts.joined([verdict.cuts, cuts])
-        verdict.unsent = np.r_[verdict.unsent, np.ones(len(cuts), bool)]
+        self._keep(cuts)
         verdict.value, verdict.final = float(means @ self.everything.weights), True
         self._judged(x, verdict)
 
@@ -166,25 +173,39 @@ class BranchAndCut:
         self._ticked = time.monotonic()
         self._everyone("_step", self._proven())
 
-    def _violated(self, verdict: Verdict, point: np.ndarray) -> np.ndarray:
-        cuts = verdict.cuts
+    def _keep(self, cuts: Cuts) -> None:
+        self._pool = Cuts.joined([self._pool, cuts])
+        self._enforced = np.r_[self._enforced, np.zeros(len(cuts), bool)]
+
+    def _excesses(self, cuts: Cuts, point: np.ndarray, tolerance: float) -> np.ndarray:
         heights = cuts.heights(self.recourse.state(point[: self.n]))
-        thetas = np.r_[point[self.n :], 0.0][cuts.target]
-        return verdict.unsent & (heights > thetas + 1e-8 * (1 + np.abs(heights)))
+        return heights - np.r_[point[self.n :], 0.0][cuts.target] - tolerance * (1 + abs(heights))
 
-    def _send(self, verdict: Verdict, which: np.ndarray) -> Rows | None:
-        if not which.any():
+    def _violated(self, point: np.ndarray, tolerance: float, for_good: bool = False) -> Rows | None:
+        """The pool's most violated cut for each theta, and for feasibility."""
+        excess = self._excesses(self._pool, point, tolerance)
+        found = np.flatnonzero((excess > 0) & ~self._enforced)
+        if not len(found):
             return None
-        verdict.unsent = verdict.unsent & ~which
-        self._kept.append(verdict.cuts[which])
-        return self.master.rows(self._kept[-1])
+        found = found[np.argsort(-excess[found], kind="stable")]
+        found = found[np.unique(self._pool.target[found], return_index=True)[1]]
+        self._enforced[found] = for_good
+        return self.master.rows(self._pool[found])
 
-    def objections(self, point: np.ndarray) -> Rows | None:
+    def objections(self, point: np.ndarray, for_good: bool) -> Rows | None:
+        if rows := self._violated(point, _WORTH_A_ROW, for_good):
+            return rows
         x, key = self._candidate(point)
         verdict = self._verdict(x, key)
-        if not verdict.final and not self._violated(verdict, point).any():
+        if not verdict.final and not self._violated(point, _NOISE):
             self._conclude(x, verdict)
-        return self._send(verdict, self._violated(verdict, point))
+        return self._violated(point, _NOISE, for_good)
+
+    def separation(self, point: np.ndarray, fresh: bool) -> Rows | None:
+        x = np.clip(point[: self.n], self.root.lower, self.root.upper)
+        if fresh and np.abs(x - x.round())[self.root.integer].max() > 1e-6:
+            self._keep(self._everyone("_tangents", x))
+        return self._violated(point, _WORTH_A_ROW)
 
     def accepts(self, point: np.ndarray) -> bool:
         x, key = self._candidate(point)
@@ -192,19 +213,18 @@ class BranchAndCut:
         if verdict is None or not verdict.final:
             self._suggested[key] = x
             return False
-        return verdict.value < math.inf and not self._violated(verdict, point).any()
+        excess = self._excesses(verdict.cuts, point, _NOISE)
+        return verdict.value < math.inf and not (excess > 0).any()
 
-    def between_nodes(self) -> tuple[list[Rows], list[np.ndarray]]:
-        rows, hopeful = [], []
+    def between_nodes(self) -> list[np.ndarray]:
+        hopeful = []
         suggested, self._suggested = self._suggested, {}
         for x in suggested.values():
-            self._kept = [Cuts.joined(self._kept)]
-            known = self._point(x, self._kept[0])
+            known = self._point(x, self._pool)
             estimate = self._own_cost(x) + known[self.n :] @ self.future.weights + self._excess
             if estimate >= self.run.objective and self._verdicts:
                 continue
             verdict = self._verdict(x, x.tobytes())
-            rows.append(self._send(verdict, self._violated(verdict, known)))
             if not verdict.final:
                 hopeful.append((self._own_cost(x) + verdict.value, x, verdict))
         if hopeful:
@@ -214,4 +234,4 @@ class BranchAndCut:
         if time.monotonic() > self._ticked + _TICK:
             self._tick()
         standing, self._standing = self._standing, []
-        return [each for each in rows if each is not None], standing
+        return standing
