@@ -1,14 +1,13 @@
 """Read a shop from a folder of tables."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import decomp
 from scenarios.dynamic_cells.shop import Layout, Machine, Outcome, Part, Shop
-
-Row = Any  # of decomp.read_table
+from scenarios.shop_tables import PARAMETERS, Row, floats, keyed, known, read_rows, uncertain
 
 _SETTINGS = {
     "cells": int,
@@ -22,16 +21,6 @@ _MACHINE = ("hours", "fixed_cost", "hourly_cost", "relocation_cost")
 _BATCHES = ("inter_cell_batch", "intra_cell_batch")
 _PART = (*_BATCHES, "subcontract_cost", "holding_cost", "backorder_cost")
 _PART_OPTIONS = ("initial_stock", "leftover_cost", "shortage_cost")
-_PARAMETERS = ("mean", "sd", "low", "mode", "high")
-_DISTRIBUTIONS = {
-    "normal": ("mean", "sd"),
-    "lognormal": ("mean", "sd"),
-    "gamma": ("mean", "sd"),
-    "poisson": ("mean",),
-    "uniform": ("low", "high"),
-    "triangular": ("low", "mode", "high"),
-}
-_LARGEST = 1e12  # solvers take numbers not far above this for infinity, or refuse them
 
 
 def read_shop(folder: Path) -> Shop:
@@ -40,13 +29,15 @@ def read_shop(folder: Path) -> Shop:
             f"data={folder}: no such folder. Give example, plant, random or a folder of tables."
         )
     settings = _settings(folder)
-    rows = _table(folder, "machines", {"machine": str} | _floats(_MACHINE), positive=["hours"])
+    rows = read_rows(folder, "machines", {"machine": str} | floats(_MACHINE), positive=["hours"])
     machines = {
         name: Machine(*(row[column] for column in _MACHINE))
-        for (name,), row in _keyed(rows, "machine").items()
+        for (name,), row in keyed(rows, "machine").items()
     }
-    rows = _table(folder, "parts", {"part": str} | _floats(_PART), _floats(_PART_OPTIONS), _BATCHES)
-    part_rows = {name: row for (name,), row in _keyed(rows, "part").items()}
+    rows = read_rows(
+        folder, "parts", {"part": str} | floats(_PART), floats(_PART_OPTIONS), _BATCHES
+    )
+    part_rows = {name: row for (name,), row in keyed(rows, "part").items()}
     operations = _operations(folder, part_rows, machines)
     parts = {
         name: Part(
@@ -58,61 +49,8 @@ def read_shop(folder: Path) -> Shop:
     return Shop(machines, parts, _periods(folder, parts), layout=layout, **settings)
 
 
-def _floats(columns: Iterable[str]) -> dict[str, type]:
-    return dict.fromkeys(columns, float)
-
-
-def _path(folder: Path, name: str) -> Path:
-    text, workbook = folder / f"{name}.csv", folder / f"{name}.xlsx"
-    if text.exists() and workbook.exists():
-        raise decomp.InputError(f"{folder} holds both {text.name} and {workbook.name}; keep one")
-    return workbook if workbook.exists() else text
-
-
-def _table(
-    folder: Path,
-    name: str,
-    columns: Mapping[str, type],
-    optional: Mapping[str, type] | None = None,
-    positive: Collection[str] = (),
-    may_be_empty: bool = False,
-) -> list[Row]:
-    """No number in any table may be negative."""
-    path = _path(folder, name)
-    if may_be_empty and not path.exists():
-        return []
-    rows = decomp.read_table(path, columns, optional or {})
-    if not rows and not may_be_empty:
-        raise decomp.InputError(f"{path}: the table has no rows")
-    for row in rows:
-        for column, value in row.items():
-            if not isinstance(value, int | float):
-                continue
-            if value < 0 or (value == 0 and column in positive):
-                rule = "be positive" if column in positive else "not be negative"
-                raise row.error(column, f"must {rule}, but is {value:g}")
-            if value > _LARGEST:
-                raise row.error(column, f"{value:g} is past the limit of {_LARGEST:g}")
-    return rows
-
-
-def _keyed(rows: Sequence[Row], *columns: str) -> dict[tuple[Any, ...], Row]:
-    found: dict[tuple[Any, ...], Row] = {}
-    for row in rows:
-        if found.setdefault(tuple(row[column] for column in columns), row) is not row:
-            key = ", ".join(f"{c} {row[c]!r}" for c in columns if row[c] is not None)
-            raise row.error(columns[-1], f"{key} is listed twice")
-    return found
-
-
-def _known(row: Row, column: str, names: Collection[str]) -> str:
-    if row[column] not in names:
-        raise row.error(column, f"{row[column]!r} is not in the table of {column}s")
-    return row[column]
-
-
 def _settings(folder: Path) -> Row:
-    row, *others = _table(folder, "shop", _SETTINGS, positive=["cells", "max_cell_size"])
+    row, *others = read_rows(folder, "shop", _SETTINGS, positive=["cells", "max_cell_size"])
     if others:
         raise others[0].error("cells", "this table takes one row only")
     if row["min_cell_size"] > row["max_cell_size"]:
@@ -125,14 +63,14 @@ def _operations(
 ) -> dict[str, list[dict[str, float]]]:
     units = {"hours": 1, "minutes": 60}
     columns = {"part": str, "operation": int, "machine": str}
-    rows = _table(folder, "routes", columns, _floats(units), positive=units)
+    rows = read_rows(folder, "routes", columns, floats(units), positive=units)
     found: dict[str, dict[int, dict[str, float]]] = {name: {} for name in parts}
-    for row in _keyed(rows, *columns).values():
+    for row in keyed(rows, *columns).values():
         times = [row[unit] / size for unit, size in units.items() if row[unit] is not None]
         if len(times) != 1:
             raise row.error("hours", "give the time a unit in either 'hours' or 'minutes'")
-        operation = found[_known(row, "part", parts)].setdefault(row["operation"], {})
-        operation[_known(row, "machine", machines)] = times[0]
+        operation = found[known(row, "part", parts)].setdefault(row["operation"], {})
+        operation[known(row, "machine", machines)] = times[0]
     for name, row in parts.items():
         if not found[name]:
             raise row.error("part", f"{name!r} has no operation in the table of routes")
@@ -141,22 +79,24 @@ def _operations(
 
 def _layout(folder: Path, machines: Collection[str], cells: int) -> Layout:
     columns = {"cell": int, "machine": str, "count": int}
-    rows = _table(folder, "layout", columns, may_be_empty=True)
+    rows = read_rows(folder, "layout", columns, may_be_empty=True)
     layout = {}
-    for row in _keyed(rows, "cell", "machine").values():
+    for row in keyed(rows, "cell", "machine").values():
         if not 1 <= row["cell"] <= cells:
             raise row.error("cell", f"must be from 1 to {cells}, the shop's number of cells")
-        layout[_known(row, "machine", machines), row["cell"]] = row["count"]
+        layout[known(row, "machine", machines), row["cell"]] = row["count"]
     return layout
 
 
 def _periods(folder: Path, parts: Collection[str]) -> list[list[Outcome]]:
-    optional = {"outcome": str, "demand": float, "distribution": str} | _floats(_PARAMETERS)
-    rows = _table(folder, "demand", {"period": int, "part": str}, optional, ["period", "sd"])
+    optional = {"outcome": str, "demand": float, "distribution": str} | floats(PARAMETERS)
+    rows = read_rows(folder, "demand", {"period": int, "part": str}, optional, ["period", "sd"])
     found: dict[int, dict[str | None, dict[str, Any]]] = {}
-    for row in _keyed(rows, "period", "outcome", "part").values():
+    for row in keyed(rows, "period", "outcome", "part").values():
         outcomes = found.setdefault(row["period"], {})
-        outcomes.setdefault(row["outcome"], {})[_known(row, "part", parts)] = _demand(row)
+        outcomes.setdefault(row["outcome"], {})[known(row, "part", parts)] = uncertain(
+            row, "demand"
+        )
     for row in rows:
         period, outcomes = row["period"], found[row["period"]]
         if period > 1 and period - 1 not in found:
@@ -185,7 +125,7 @@ def _probabilities(
     folder: Path, outcomes: Mapping[int, Collection[str | None]]
 ) -> dict[tuple[Any, ...], float]:
     columns = {"period": int, "outcome": str, "probability": float}
-    rows = _keyed(_table(folder, "outcomes", columns, may_be_empty=True), "period", "outcome")
+    rows = keyed(read_rows(folder, "outcomes", columns, may_be_empty=True), "period", "outcome")
     for (period, name), row in rows.items():
         if name not in outcomes.get(period, ()):
             raise row.error("outcome", f"period {period} has no demand for outcome {name!r}")
@@ -198,42 +138,3 @@ def _probabilities(
             raise row.error("probability", f"those of period {period} sum to {total:g}, not to 1")
         chances[period, name] = row["probability"] / total
     return chances
-
-
-def _demand(row: Row) -> Any:
-    if (row["demand"] is None) == (row["distribution"] is None):
-        raise row.error("demand", "give either a 'demand' or a 'distribution'")
-    kind = (row["distribution"] or "").lower()
-    if kind and kind not in _DISTRIBUTIONS:
-        raise row.error("distribution", f"{kind!r} is none of {', '.join(_DISTRIBUTIONS)}")
-    needed = _DISTRIBUTIONS.get(kind, ())
-    for column in _PARAMETERS:
-        if (row[column] is None) == (column in needed):
-            rule = "needs a number here" if column in needed else "takes no number here"
-            raise row.error(column, f"a {kind or 'fixed'} demand {rule}")
-    return _distribution(kind, row) if kind else row["demand"]
-
-
-def _distribution(kind: str, row: Row) -> Any:
-    from scipy import stats
-
-    mean, sd, low, mode, high = (row[column] for column in _PARAMETERS)
-    if mean == 0:
-        raise row.error("mean", "must be positive")
-    if high is not None and high <= low:
-        raise row.error("high", "must exceed 'low'")
-    if mode is not None and not low <= mode <= high:
-        raise row.error("mode", "must lie between 'low' and 'high'")
-    match kind:
-        case "normal":
-            return stats.truncnorm(-mean / sd, math.inf, mean, sd)
-        case "lognormal":
-            ratio = 1 + (sd / mean) ** 2
-            return stats.lognorm(math.sqrt(math.log(ratio)), scale=mean / math.sqrt(ratio))
-        case "gamma":
-            return stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
-        case "poisson":
-            return stats.poisson(mean)
-        case "uniform":
-            return stats.uniform(low, high - low)
-    return stats.triang((mode - low) / (high - low), low, high - low)
