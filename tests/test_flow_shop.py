@@ -241,6 +241,18 @@ def test_uncertain_demand_has_its_closed_form(tmp_path):
     assert dict(table(result, "Expected costs"))["total"] == round(expected, 2)
 
 
+def test_saa_and_bounds_work_on_it(tmp_path):
+    """As above, the mean cost is 13 + 2 · 50 + 8 · 27.5² / 100. The factory always pays."""
+    data = saved(tmp_path, document(plain_shop([[50]])))
+    found = decomp.saa(problem(data, spread=0.5), sample=5, replications=4, evaluate=60)
+    assert found.lower.limit < 173.5 < found.upper.limit
+    assert found.first_stage["open[1]"] == 1
+    chain = decomp.bounds(problem(data, spread=0.5, scenarios=4))
+    assert chain.ws == pytest.approx(chain.rp)
+    assert chain.vss == pytest.approx(0, abs=1e-6)
+    assert decomp.saa(problem(data)).upper.mean == pytest.approx(133)  # without a spread
+
+
 def test_the_commands(tmp_path):
     data = f"data={saved(tmp_path, document(SHOP))}"
     assert answer("solve", "flow-shop", "--set", data)["objective"] == pytest.approx(99)
@@ -287,6 +299,7 @@ def changed(key, index, value):
         (changed("demand", (1, 0), True), "not true"),
         (changed("demand", (1, 0), float("nan")), "not NaN"),
         (changed("demand", (1, 0), 10**400), "not Infinity"),
+        (changed("unit_time", (0, 1, 0), 1e-10), r"machine 2, factory 1\) is below 1e-08"),
         (changed("demand", (), []), "demand must be a list with an entry for each product"),
         (
             changed("capacity", (1, 0), [1]),

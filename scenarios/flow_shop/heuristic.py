@@ -68,8 +68,11 @@ class _Search:
                 yield f, products, schedule
 
     def cost(self, assignment: Assignment) -> float:
-        parts = self.schedules(assignment)
-        return float(self.buying.sum() + sum(s.cost - self.buying[js].sum() for _, js, s in parts))
+        total, buying = 0.0, self.buying.copy()
+        for _, products, schedule in self.schedules(assignment):
+            total += schedule.cost
+            buying[products] = 0
+        return total + float(buying.sum())
 
     def moved(self, assignment: Assignment) -> Assignment | None:
         """A cheaper assignment that is one move or swap away, trying the most promising first."""

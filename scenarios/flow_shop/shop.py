@@ -12,7 +12,7 @@ import numpy as np
 import decomp
 
 FORMAT = 1
-LARGEST = 1e12
+LARGEST, SHORTEST = 1e12, 1e-8
 AXES = {
     "demand": ("product", "period"),
     "unit_time": ("product", "machine", "factory"),
@@ -92,6 +92,11 @@ def read_shop(path: str) -> Shop:
                 f"{path}: {_place(key, (j + 1, j, m, f))} must be 0, since staying on a product is "
                 "free. The first index is 0 for the starting state and j + 1 for product j."
             )
+    for j, m, f in np.argwhere((shop.unit_time > 0) & (shop.unit_time < SHORTEST)):
+        raise decomp.InputError(
+            f"{path}: {_place('unit_time', (j, m, f))} is below {SHORTEST:g}, which a solver takes "
+            "for 0. Count quantities in larger units, or time in smaller ones."
+        )
     return shop
 
 
