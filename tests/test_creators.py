@@ -67,6 +67,11 @@ def test_scenarios_may_differ_about_the_first_stage(module, method):
     assert result.objective == pytest.approx(-4 * 7 + 0.3 * (1 + 1) + 0.2 * (5 + 2))
 
 
+def test_scenarios_by_name(module):
+    problem = decomp.load(module, scenario_names="case0,case1", chances=[0.5, 0.5])
+    assert decomp.solve(problem).objective == pytest.approx(-3 * 7 + 0.5)
+
+
 def test_a_scenario_of_probability_zero_is_left_out(module):
     result = decomp.solve(decomp.load(module, num_scens=3, chances=[0.5, 0.5, 0]))
     assert (result.scenarios, result.objective) == (2, pytest.approx(-3 * 7 + 0.5))

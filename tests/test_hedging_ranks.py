@@ -32,7 +32,7 @@ def test_resume_on_other_ranks(tmp_path):
     before = answer(*line, "--max-iterations", 2, ranks=3)
     assert before["status"] == "iteration_limit"
     script = (
-        "import decomp, json, sys\n"
+        "import decomp.parallel, json, sys\n"
         "problem = decomp.load(sys.argv[1], seed=5, stages=4, complete=False)\n"
         "result = decomp.solve(problem, 'ph', out=sys.argv[2], resume=True)\n"
         "if decomp.parallel.world().leads: print(json.dumps(result))"
@@ -65,7 +65,7 @@ def troubled(tmp_path, trouble):
     """The farmer, where rank 1 runs this statement in its first penalised solve."""
     path = tmp_path / "troubled.py"
     path.write_text(
-        "import os, signal, decomp\n"
+        "import os, signal, decomp.parallel\n"
         "from decomp.methods.mpisppy.subproblem import Subproblem\n"
         "def problem():\n"
         "    solve = Subproblem.penalised\n"

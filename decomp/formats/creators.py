@@ -36,7 +36,10 @@ def read_module(name: str, parameters: Mapping[str, Any]) -> Problem:
     options = Config()
     keywords = _keywords(module, options, parameters, place)
     factors = options.get("branching_factors")
-    names = _names(module, math.prod(factors) if factors else options.get("num_scens"), place)
+    count = math.prod(factors) if factors else options.get("num_scens")
+    names = list(options["scenario_names"] or _names(module, count, place))
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{place}: the scenarios need distinct names, and at least one")
     compiler = ScenarioCompiler(
         lambda scenario: _called(
             module.scenario_creator, f"scenario_creator({scenario!r})", scenario, **keywords
@@ -89,7 +92,8 @@ def _keywords(
 
     if hasattr(module, "inparser_adder"):
         _called(module.inparser_adder, "inparser_adder", options)
-    for key, domain in (("num_scens", int), ("branching_factors", ListOf(int))):
+    sizes = {"num_scens": int, "branching_factors": ListOf(int), "scenario_names": ListOf(str)}
+    for key, domain in sizes.items():
         if key not in options:
             options.add_to_config(key, key, domain, None, argparse=False)
     _, *rest = inspect.signature(module.scenario_creator).parameters.values()
@@ -104,7 +108,7 @@ def _keywords(
                 options[key] = value
             except ValueError:
                 raise InputError(f"--set {given}={value}: {place} cannot take that value") from None
-            if not converts and (key in named or takes_any):
+            if not converts and (key in named or (takes_any and key != "scenario_names")):
                 direct[key] = options[key]
         elif key in named or takes_any:
             direct[key] = value
@@ -116,13 +120,15 @@ def _keywords(
             raise InputError(f"--set {key}: it takes whole numbers from 1 up")
     if options["num_scens"] is None and options["branching_factors"]:
         options["num_scens"] = math.prod(options["branching_factors"])
+    if options["num_scens"] is None and options["scenario_names"]:
+        options["num_scens"] = len(options["scenario_names"])
     return {**(_called(module.kw_creator, "kw_creator", options) if converts else {}), **direct}
 
 
 def _names(module: ModuleType, count: int | None, place: str) -> list[str]:
     creator = getattr(module, "scenario_names_creator", lambda n: [f"scen{i}" for i in range(n)])
     try:
-        names = list(_called(creator, "scenario_names_creator", count))
+        return list(_called(creator, "scenario_names_creator", count))
     except InputError:
         if count is not None:
             raise
@@ -130,9 +136,6 @@ def _names(module: ModuleType, count: int | None, place: str) -> list[str]:
             f"{place} needs the size of its tree: pass --set num_scens=N, or for more than two "
             "stages --set branching_factors=3,2,2"
         ) from None
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"{place}: scenario_names_creator must give distinct names, at least one")
-    return names
 
 
 def _courses(

@@ -48,7 +48,8 @@ class Hedging:
     def __init__(self, share: Share, run: Run, saved: list[Arrays]) -> None:
         self.share, self.run, self.world, self._saved = share, run, share.world, saved
         self.bundling = bundling = Bundling(share, run.options.bundles)
-        self.subproblems = [Subproblem(b, run, i < _LIVE) for i, b in enumerate(bundling.bundles)]
+        mine = bundling.bundles
+        self.subproblems = [Subproblem(b, run, i < _LIVE, len(mine)) for i, b in enumerate(mine)]
         self.certificate = Certificate(bundling, self.subproblems, run)
         self.penalty = Penalty(bundling, run.options.rho)
         self.fixing = Fixing(bundling) if share.integer_stages else None

@@ -38,8 +38,10 @@ class Plane:
 
 
 class Subproblem:
-    def __init__(self, bundle: Bundle, run: Run, keep: bool) -> None:
-        """Without `keep`, each model is dropped after its solve, to save memory."""
+    def __init__(self, bundle: Bundle, run: Run, keep: bool, among: int) -> None:
+        """It is one `among` so many on its rank. Without `keep`, models are dropped after use."""
+        # Under a time limit, no pass over hard integer programs may take all of it.
+        self._seconds = max(run.remaining / (6 * among), 0.05)
         self.bundle, self.lp, self.run, self._keep = bundle, bundle.lp, run, keep
         self.integer = bool(self.lp.integer.any())
         small = len(self.lp.cost) + len(self.lp.row_lower) <= _EXACT
@@ -61,15 +63,23 @@ class Subproblem:
 
     def _limits(self, gap: float = 0.0, nodes: int | None = None) -> Limits | None:
         if self.integer:
-            return self.run.limits(gap, nodes=nodes, light=True)
+            return self.run.limits(gap, self._seconds, nodes=nodes, light=True)
         return self.run.limits() if len(self.lp.value) > _LONG else None
+
+    def _search(self, model: Solver, gap: float) -> Status:
+        """A solve that is cut short must still leave a point, if there is time for one."""
+        status = model.solve(self._limits(gap, 20 * _NODES))
+        if status is Status.STOPPED and model.objective == math.inf and self.integer:
+            self.run.check()
+            status = model.solve(self.run.limits(gap=1e3))
+        return status
 
     def priced(self, prices: np.ndarray, gap: float) -> tuple[Status, float, np.ndarray | None]:
         """The least of cost + prices . state: the status, a proven bound, and the best state."""
         hedged, weight = self.bundle.hedged, self.bundle.weight
         model = self._held("priced", lambda: self._live(self.lp))
         model.set_costs(hedged, self.lp.cost[hedged] + prices / weight)
-        status = model.solve(self._limits(gap, 20 * _NODES))
+        status = self._search(model, gap)
         if status not in (Status.OPTIMAL, Status.STOPPED):
             return status, -math.inf, None
         state = model.values()[hedged] if model.objective < math.inf else None
@@ -141,7 +151,7 @@ class Subproblem:
         if np.abs(x - x.round())[lp.integer].max() > 1e-9:
             model = self._held("completed", lambda: self._live(lp))
             model.set_bounds(hedged, state, state)
-            status = model.solve(self._limits(gap, 20 * _NODES))
+            status = self._search(model, gap)
             if status not in (Status.OPTIMAL, Status.STOPPED) or model.objective == math.inf:
                 return None
             x = model.values()
