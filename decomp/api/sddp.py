@@ -62,9 +62,8 @@ def _keys(sddp: Sddp, tree: Tree) -> dict[str, Any]:
 def solve_by_sddp(job: Job, problem: Problem) -> Result:
     tree, run = job.finite(problem.tree), job.run
     sddp = Sddp(_lattice(job, problem, tree), run)
-    run.note(
-        f"stages {tree.stages}, outcomes {max(map(len, sddp.lattice.levels))} at most, ranks {job.world.size}"
-    )
+    most = max(map(len, sddp.lattice.levels))
+    run.note(f"stages {tree.stages}, outcomes up to {most} a stage, ranks {job.world.size}")
     job.begin(lambda: _keys(sddp, tree), lambda: fingerprint(sddp.lattice))
     run.keep_answer(sddp.lattice)
     deadline = run.deadline

@@ -37,7 +37,8 @@ class Sddp:
             Future(np.ones(int(t + 1 in stages)), len(lattice.states[t + 1])) for t in stages
         ]
         self._domains = state_domains(lattice)
-        self._reach = first_reach(lattice)
+        self._reach = [first_reach(lattice)] * lattice.stages
+        self._boxed = -1  # the latest stage that was unbounded in this iteration
         self._models: dict[tuple[int, int], NodeModel | IntegerNode] = {}
         self._visited: list[list[np.ndarray]] = [[] for _ in stages]
         self.effort = Effort.BENDERS
@@ -74,10 +75,12 @@ class Sddp:
         model = self._models[t, g]
         model.load(group.values[row], state)
         answer = (
-            model.solve(self._reach, effort)
+            model.solve(self._reach[t], effort)
             if isinstance(model, IntegerNode)
-            else model.solve(self._reach)
+            else model.solve(self._reach[t])
         )
+        if answer.boxed:
+            self._boxed = max(self._boxed, t)
         return answer, self.lattice.wiring(t, group.template.shape).outgoing(answer.x, state)
 
     def solve_root(self) -> None:
@@ -131,10 +134,11 @@ class Sddp:
             for state, cuts in filter(None, self.world.allgather(found)):
                 added += self.futures[t].improve(cuts, state)
                 self._visited[t].append(state)
-        if self.world.any(any(answer.boxed for answer, _ in passed)) and not added:
-            self._reach *= 10
+        boxed, self._boxed = max(self.world.allgather(self._boxed)), -1
+        if boxed >= 0 and not added:
+            self._reach[boxed] *= 10
             added += 1
-            if self._reach > 1e15:
+            if self._reach[boxed] > 1e12:
                 raise InputError(
                     "sddp finds no bound on the cost, so the problem may be unbounded. Bound its "
                     "variables, or solve a small --sample by --method benders to be sure."
@@ -188,7 +192,10 @@ class Sddp:
             bounds = saved["bounds"].tolist()
         run.keepers["sddp"] = kept
         self.solve_root()
-        least = max(20, 2 * max(map(len, self.lattice.levels)), 5 * self.lattice.stages)
+        least = max(
+            20, 2 * max(map(len, self.lattice.levels[:-1]), default=1), 5 * self.lattice.stages
+        )
+        idle = 0
         while True:
             added = self.iterate()
             if self.integer:  # the dearer cuts take turns, but only while the cheap ones fail
@@ -197,5 +204,8 @@ class Sddp:
             run.step()
             rise = bounds[-1] - bounds[len(bounds) // 2]
             level = rise <= max(run.options.gap * abs(run.bound), 1e-9)
+            if run.bound == -math.inf:  # no bound yet: give up only when nothing changes for long
+                idle = 0 if added else idle + 1
+                level = idle >= least
             if len(bounds) >= least * (4 if self.integer else 1) and level:
                 return

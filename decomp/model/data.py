@@ -101,7 +101,7 @@ def take_apart(data: object, place: str) -> tuple[Skeleton, list[Any]]:
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             skeleton, found = ("array", value.shape), value.ravel().tolist()
         elif isinstance(value, Real) and not isinstance(value, bool):
-            skeleton, found = NUMBER, [value.item() if isinstance(value, np.generic) else value]  # type: ignore[assignment]
+            skeleton, found = NUMBER, [value.item() if isinstance(value, np.generic) else value]
         elif hasattr(value, "rvs"):
             raise InputError(
                 f"{place}: {subscript(keys)} is a distribution. Those belong in a dict that is "

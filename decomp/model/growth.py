@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from itertools import accumulate
 from operator import mul
 
@@ -69,7 +70,7 @@ def require_listable(tree: Tree, ranks: int = 1) -> None:
         or sum(counts[:-1]) > MOST_INNER_NODES * ranks
         or counts[-1] * (numbers + 8) * 32 > memory * ranks
     ):
-        size = f"{counts[-1]:,}" if counts[-1] < 1e12 else f"about 1e{math.log10(counts[-1]):.0f}"
+        size = f"{counts[-1]:,}" if counts[-1] < 1e12 else f"{Decimal(counts[-1]):.2g}"
         sddp = ", or use --method sddp" if len(widths) > 1 and isinstance(tree, Stagewise) else ""
         raise InputError(
             f"the tree has {size} scenarios, too many to hold on {ranks} rank(s). "

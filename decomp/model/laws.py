@@ -75,9 +75,10 @@ class Node:
 
     @property
     def name(self) -> str:
-        if self._brood.names is not None:
-            return self._brood.names[self._i]
-        return f"{self.parent.name}.{self.path[-1]}" if self.parent else "root"
+        node, steps = self, ""
+        while node._brood.names is None and node.parent is not None:
+            node, steps = node.parent, f".{node.path[-1]}{steps}"
+        return ("root" if node._brood.names is None else node._brood.names[node._i]) + steps
 
     @property
     def data(self) -> Data:

@@ -83,6 +83,6 @@ def _augmented(group: Group, stage: int, leaf: bool, alpha: float, weight: float
 def tail(costs: np.ndarray, probabilities: np.ndarray, alpha: float) -> tuple[float, float]:
     """The value at risk and the conditional value at risk of a discrete distribution."""
     order = np.argsort(costs)
-    quantile = np.searchsorted(np.cumsum(probabilities[order]), alpha - 1e-12)
+    quantile = int(np.searchsorted(np.cumsum(probabilities[order]), alpha - 1e-12))
     level = float(costs[order[min(quantile, len(order) - 1)]])
     return level, level + float(probabilities @ np.maximum(costs - level, 0)) / (1 - alpha)

@@ -98,10 +98,11 @@ class Share:
         return replace(self, levels=levels)
 
     def name(self, stage: int, node: int) -> str:
-        level = self.levels[stage]
-        if level.names is not None:
-            return level.names[node]
-        return f"{self.name(stage - 1, level.parent[node])}.{level.index[node]}"
+        steps = ""
+        while (names := self.levels[stage].names) is None:
+            steps = f".{self.levels[stage].index[node]}{steps}"
+            stage, node = stage - 1, self.levels[stage].parent[node]
+        return names[node] + steps
 
     def ancestors(self, stage: int, nodes: np.ndarray, earlier: int) -> np.ndarray:
         for t in range(stage, earlier, -1):

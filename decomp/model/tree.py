@@ -101,9 +101,7 @@ class Tree(ABC):
 
     def sample_sizes(self, sizes: Sizes) -> list[int]:
         """One size for each stage after the root's. A stage with no choice gets 1."""
-        parts: Sequence[Any] = (
-            sizes.lower().split("x") if isinstance(sizes, str) else np.ravel(sizes)
-        )  # type: ignore[assignment]
+        parts = sizes.lower().split("x") if isinstance(sizes, str) else np.ravel(sizes).tolist()
         texts = [str(part).strip() for part in parts]
         if not texts or not all(text.isdecimal() and int(text) > 0 for text in texts):
             raise InputError(

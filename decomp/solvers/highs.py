@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -147,14 +146,18 @@ class Highs(Solver):
         lp = self.h.getLp()
         matrix, n = lp.a_matrix_, self.width
         integer = [kind == highs.HighsVarType.kInteger for kind in lp.integrality_]
-        found = Lp(
-            *(np.array(part)[:n] for part in (lp.col_cost_, lp.col_lower_, lp.col_upper_)),
-            *(np.array(integer or [False] * n, bool)[:n], np.array(lp.row_lower_)),
-            *(np.array(lp.row_upper_), np.array(matrix.index_, int)),
-            np.repeat(np.arange(lp.num_col_), np.diff(matrix.start_)),
-            np.array(matrix.value_),
+        return Lp(
+            cost=np.array(lp.col_cost_)[:n],
+            lower=np.array(lp.col_lower_)[:n],
+            upper=np.array(lp.col_upper_)[:n],
+            integer=np.array(integer or [False] * n, bool)[:n],
+            row_lower=np.array(lp.row_lower_),
+            row_upper=np.array(lp.row_upper_),
+            row=np.array(matrix.index_, int),
+            column=np.repeat(np.arange(lp.num_col_), np.diff(matrix.start_)),
+            value=np.array(matrix.value_),
+            offset=lp.offset_,
         )
-        return replace(found, offset=lp.offset_)
 
     def write(self, path: str) -> None:
         self.h.writeModel(path)

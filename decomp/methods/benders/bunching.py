@@ -75,7 +75,7 @@ class Buncher:
         held = position >= 0
         low[position[held]], high[position[held]] = own[:r][held], own[r:][held]
         low[position[limited]], high[position[limited]] = -np.inf, np.inf
-        tested = response.any(axis=1)
+        tested = np.count_nonzero(response, axis=1) > 0
         tested[position[limited]] = True
         start = point[variables]
         # The solver accepted this leaf within its own tolerance, so allow others as much.

@@ -50,10 +50,8 @@ class Cuts:
 
     @staticmethod
     def stored(arrays: Arrays) -> Cuts:
-        return Cuts(
-            *(arrays[key] for key in ("target", "intercept", "slope")),
-            arrays["origin"].astype(object),
-        )
+        origin = arrays["origin"].astype(object)
+        return Cuts(arrays["target"], arrays["intercept"], arrays["slope"], origin)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return vars(self) | {"origin": self.origin.astype(str)}

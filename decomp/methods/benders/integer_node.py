@@ -110,7 +110,8 @@ class IntegerNode:
             domain.integer,
         )
         model, costs = self.whole.model.fresh(lp), lp.cost[copies]
-        trial, points, values = slope, [], []
+        trial, values = slope, []
+        points: list[np.ndarray] = []
         for _ in range(ascents):
             model.set_costs(copies, costs - trial)
             model.solve(self._run.limits(self._gap, nodes=200, light=True))

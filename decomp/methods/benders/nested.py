@@ -23,7 +23,7 @@ class NestedBenders:
             stage.restore(run.restored(f"cuts{stage.t}"))
             run.keepers[f"cuts{stage.t}"] = stage.arrays
         self.policy = np.zeros(share.size)
-        self.reach = first_reach(share)
+        self.reach = [first_reach(share)] * share.stages
         self.stages[0].active[0] = self.world.leads
 
     def _stage(self, t: int, below: Stage | None) -> Stage:
@@ -43,20 +43,24 @@ class NestedBenders:
         return improved
 
     def _looks_farther(self, rule_out_unbounded: Callable[[], None]) -> bool:
-        """The problem is solved within the box. Widen it, if some model is still unbounded."""
-        if not self.world.any(any((stage.boxed & stage.active).any() for stage in self.stages)):
+        """The problem is solved within the boxes. Widen one, if some model is still unbounded.
+
+        It is the latest stage's, since earlier ones get no cuts while that is unbounded.
+        """
+        boxed = [stage.t for stage in self.stages if (stage.boxed & stage.active).any()]
+        latest = max(self.world.allgather(max(boxed, default=-1)))
+        if latest < 0:
             return False
         rule_out_unbounded()
-        self.reach *= 10
-        for stage in self.stages:
-            stage.stale |= stage.boxed
+        self.reach[latest] *= 10
+        self.stages[latest].stale |= self.stages[latest].boxed
         self._solve_root()
-        return self.reach < 1e15
+        return self.reach[latest] < 1e15
 
     def _solve_root(self) -> None:
         root = self.stages[0]
         with self.run.in_master():
-            root.update(self.policy, self.reach)
+            root.update(self.policy, self.reach[0])
         feasible, proven, value = self.world.broadcast(
             (root.feasible[0], root.proven[0], root.value[0])
         )
@@ -70,7 +74,7 @@ class NestedBenders:
         for above, stage in zip(self.stages, self.stages[1:], strict=False):
             passed = (above.outgoing, above.active & above.feasible)
             stage.enter(*(world.broadcast(passed) if above.gathers else passed))
-            stage.update(self.policy, self.reach)
+            stage.update(self.policy, self.reach[stage.t])
         if world.any(any((stage.active & ~stage.feasible).any() for stage in self.stages)):
             return
         cost = share.expectation([stage.cost for stage in self.stages])
@@ -87,5 +91,5 @@ class NestedBenders:
         for stage in reversed(self.stages[:-1]):
             added += stage.cut(margin)
             if stage.t:
-                stage.update(self.policy, self.reach)
+                stage.update(self.policy, self.reach[stage.t])
         return added

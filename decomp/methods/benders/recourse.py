@@ -91,7 +91,7 @@ class Recourse:
             for i in strongest(found.value[bad], found.slope[bad]):
                 slope = np.zeros(len(state))
                 slope[links] = found.slope[bad[i]]
-                worst.append((found.value[bad[i]], nodes[bad[i]], slope))
+                worst.append((float(found.value[bad[i]]), nodes[bad[i]], slope))
         sums = self.share.world.sum(sums)
         complete = np.flatnonzero(sums[:, 0] == 0)
         means = sums[complete] / selection.weights[complete, None]

@@ -211,7 +211,7 @@ class Stage:
     def restore(self, parts: list[Arrays]) -> None:
         identities = self.share.identities[self.t].tolist()
         for part in parts if self.share.owns(self.t) else ():
-            cuts, ends = Cuts.stored(part), part["ends"]
+            cuts, ends = Cuts.stored(part), part["ends"].tolist()
             old = dict(zip(part["nodes"].tolist(), part["future"].tolist(), strict=True))
             pairs = zip(self.future.tolist(), identities, strict=True)
             for now, then in sorted(

@@ -117,7 +117,7 @@ class TrustRegion:
         return answer.x
 
     def _towards_feasible(self) -> Proposal:
-        """No point has been feasible yet. Stay near the start, if there is one and the cuts allow."""
+        """No point has been feasible yet. Stay near the start, as far as the cuts allow."""
         for _ in range(0 if self.centre is None else 4):
             if (step := self._within_box()) is not None:
                 return Proposal(step if self._learned else None)

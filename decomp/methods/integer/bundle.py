@@ -89,7 +89,7 @@ class Bundle:
         self._mix = np.vstack([np.ones(len(self._weights)), np.zeros((half, len(self._weights)))])
 
     def next_prices(self) -> np.ndarray:
-        """By accelerated projected gradients. Any balanced prices are valid, so this may be rough."""
+        """By accelerated projected gradients. It may be rough: any balanced prices are valid."""
         stiffness, mix = self._unit * self._steps[self._holder], self._mix
         points = self._points - self._points.mean(axis=0)
         curvature = self._by_block(stiffness * points**2).sum(axis=0)

@@ -23,7 +23,7 @@ Solved = tuple[int, float, float, np.ndarray]  # a block, its bound, its best co
 
 
 class Lagrangian:
-    """Blocks are dealt out over ranks, with `seconds` for each. The leading rank holds the bundle."""
+    """Blocks are dealt out over ranks, with `seconds` for each. The leader holds the bundle."""
 
     def __init__(self, lp: Lp, blocks: list[Block], run: Run, seconds: float) -> None:
         self.run, self._lp, self._blocks, self._seconds = run, lp, blocks, seconds

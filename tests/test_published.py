@@ -1,0 +1,39 @@
+"""The public linear instances reach their published optima."""
+
+import csv
+
+import pytest
+from commands import answer
+from locations import SHARED, shared
+
+import decomp
+
+INDEX = SHARED / "smps/index.csv"
+ROWS = {row["name"]: row for row in csv.DictReader(INDEX.open())} if INDEX.exists() else {}
+LINEAR = [
+    name
+    for name, row in ROWS.items()
+    if row["kind"] == "LP" and row["optimum"] and float(row["scenarios"]) <= 2000
+]
+pytestmark = pytest.mark.filterwarnings("ignore::decomp.InputWarning")
+
+
+def assert_published(name, result):
+    optimum = pytest.approx(float(ROWS[name]["optimum"]), rel=float(ROWS[name]["rel_tol"]))
+    assert (result["status"], result["objective"], result["bound"]) == ("optimal", optimum, optimum)
+
+
+@pytest.mark.parametrize("name", LINEAR or ["lands"])
+def test_benders_on_two_ranks(name):
+    path = shared(f"smps/{name}")
+    assert_published(name, answer("solve", path, "--method", "benders", "--gap", 1e-6, ranks=2))
+
+
+@pytest.mark.parametrize("method", ["ef", "lshaped", "ph"])
+@pytest.mark.parametrize("name", ["lands2", "airlift_second", "env_15", "bl42", "pltexpA2_6"])
+def test_the_other_methods_agree(name, method):
+    assert_published(name, decomp.solve(shared(f"smps/{name}"), method, gap=1e-5))
+
+
+def test_a_million_scenarios():
+    assert_published("lands_lsw", decomp.solve(shared("smps/lands_lsw"), gap=1e-6))
