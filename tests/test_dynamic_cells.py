@@ -14,6 +14,7 @@ import decomp
 from scenarios import dynamic_cells
 from scenarios.dynamic_cells.arrange import arrange
 from scenarios.dynamic_cells.check import check
+from scenarios.dynamic_cells.comparison import compare
 from scenarios.dynamic_cells.model import CellModel
 from scenarios.dynamic_cells.plan import Step, read_plan, whole_values
 from scenarios.dynamic_cells.problems import checked_plan, load_shop, problem_of, tree_of
@@ -344,3 +345,18 @@ def test_names_with_punctuation_survive_the_trip_through_the_model():
     )
     _, audit = checked_plan(renamed, solved(problem_of(renamed)), whole_tree=True)
     assert audit.cost == pytest.approx(solved(problem_of(shop)).objective)
+
+
+def test_the_study_brackets_the_optimum_between_the_papers_bounds():
+    shop = small_shop(6, parts=1, periods=2)
+    figures = compare(shop, {}, bounds=True, time_limit=600, gap=1e-7).figures
+    optimum = solved(by_whole_routes(shop)).objective
+    alone = 0
+    for path in itertools.product(*shop.periods):
+        known = replace(shop, periods=[[replace(o, probability=1)] for o in path])
+        alone += math.prod(o.probability for o in path) * solved(by_whole_routes(known)).objective
+    assert [figures[key] for key in ("cost", "bound", "ws")] == pytest.approx(
+        [optimum, optimum, alone]
+    )
+    assert alone - 1e-6 <= figures["spev"] <= optimum + 1e-6 <= figures["epev"] + 2e-6
+    assert figures["evsp_percent"] == pytest.approx(100 * (optimum - figures["spev"]) / optimum)

@@ -4,6 +4,7 @@ from typing import Any
 
 import decomp
 from scenarios.dynamic_cells import display
+from scenarios.dynamic_cells.model import CellModel
 from scenarios.dynamic_cells.problems import checked_plan, problem_of
 from scenarios.dynamic_cells.shop import Shop
 
@@ -14,6 +15,7 @@ PAPER: dict[str, dict[str, float]] = {
     "plant": {"spev": 14_245_674, "epev": 15_437_903},
 }
 _PLAN_SHARE = 0.6  # of the time, when the bounds are wanted too
+_POOLED_GAP = 1e-3
 
 
 def compare(
@@ -33,8 +35,13 @@ def compare(
     figures = {"cost": audit.cost, "bound": min(result.bound or 0.0, audit.cost)}  # no cost is < 0
     notes = ["The plan passed an independent check, which also gave its cost."]
     if bounds and result.status != "interrupted":
-        chain = decomp.bounds(problem, time_limit=max(time_limit - result.seconds, 0), **options)
-        figures |= _measures(chain, **figures)
+        # Where the real subproblems are too hard to finish, the pooled ones prove more.
+        left = max(time_limit - result.seconds, 0)
+        relaxed = decomp.Problem(CellModel(shop, pooled=True), problem.tree)
+        pooled = decomp.bounds(relaxed, time_limit=left / 4, **options | {"gap": _POOLED_GAP})
+        left = 0 if pooled.status == "interrupted" else max(left - pooled.seconds, 0)
+        chain = decomp.bounds(problem, time_limit=left, **options)
+        figures |= _measures(chain, pooled, **figures)
         if cut := [key.upper() for key in ("ws", "spev", "epev") if key in chain.inexact]:
             notes.append(
                 f"The time limit cut short {', '.join(cut)}. WS and SPEV are then proven from "
@@ -53,10 +60,13 @@ def compare(
     return decomp.Study(title, figures, shown, display.exhibits(shop, plan, audit), notes)
 
 
-def _measures(chain: Any, cost: float, bound: float) -> dict[str, float]:
+def _measures(chain: Any, pooled: Any, cost: float, bound: float) -> dict[str, float]:
     """(30) to (33), with the best cost known in the place of the optimum."""
-    found = {key: chain[key] for key in ("ws", "spev", "epev") if chain[key] is not None}
-    found["bound"] = min(max(bound, chain.ranges.rp[0] or 0.0), cost)
+    found = {} if chain.epev is None else {"epev": chain.epev}
+    for key in ("ws", "spev"):
+        if proven := [each[key] for each in (chain, pooled) if each[key] is not None]:
+            found[key] = max(proven)
+    found["bound"] = min(max(bound, *(each.ranges.rp[0] or 0.0 for each in (chain, pooled))), cost)
     best = min(cost, found.get("epev", cost))
     if found.get("epev"):
         found["vss_percent"] = 100 * (1 - best / found["epev"])
