@@ -11,6 +11,7 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -42,6 +43,7 @@ class World:
         self.waited = 0.0  # seconds spent waiting for other ranks
         self._rest: World | None = None
         self._guarded = False
+        self._patience = PATIENCE
         self._agreed: BaseException | None = None
 
     @property
@@ -127,6 +129,25 @@ class World:
         finally:
             self._guarded = False
 
+    def attempt(self, work: Callable[[], object], patience: float) -> DecompError | None:
+        """Do collective work that may fail, and go on. All ranks return the same error."""
+        self._patience = patience
+        try:
+            try:
+                work()
+                self.any(False)
+            except Exception as error:
+                if self.comm is None or error is self._agreed:
+                    raise
+                self._roll_call(failure=error)
+        except Exception as error:
+            if getattr(error, "exit_code", 1) > 128:  # another rank got a signal
+                raise
+            return _portable(error, self.rank)
+        finally:
+            self._patience = PATIENCE
+        return None
+
     def until_stopped(self, work: Callable[[], object]) -> str | None:
         """Do collective work, which any rank may end with `Stop`. All return the same reason."""
         try:
@@ -150,7 +171,7 @@ class World:
         answer = np.array([urgency * self.size + self.rank, not flag], dtype=np.int32)
         request = self.comm.Iallreduce(_mpi().IN_PLACE, answer, op=_mpi().MIN)
         # Lower ranks run out of patience first, so that one of several failed ranks speaks.
-        patience = PATIENCE + min(self.rank, 8) / 2
+        patience = self._patience + min(self.rank, 8) / 2
         while not request.Test():
             waited = time.perf_counter() - began
             if failure is not None and urgency == 0 and waited > patience:
@@ -180,7 +201,7 @@ SERIAL = World()
 
 
 class Line:
-    """Messages between two ranks, of which neither waits for the other. With no partner, nothing."""
+    """Messages between two ranks, neither of which waits. Without a partner, it does nothing."""
 
     def __init__(self, world: World, partner: int | None) -> None:
         self._comm, self._partner = world.comm, partner
@@ -241,7 +262,9 @@ def _from_launcher(names: tuple[str, ...]) -> int | None:
 
 def launched_size() -> int:
     """The number of processes that a launcher says it started."""
-    return _from_launcher(_SIZE_VARIABLES) or 1
+    # `srun --pty bash` announces all its tasks to the one shell that the user types in.
+    shell = "SLURM_PTY_PORT" in os.environ
+    return _from_launcher(_SIZE_VARIABLES[: -1 if shell else None]) or 1
 
 
 def launched_rank() -> int:
@@ -250,12 +273,30 @@ def launched_rank() -> int:
 
 
 def library() -> str | None:
-    """The name and version of the MPI library, or None when none can be loaded."""
+    """The name and version of the MPI library, or None when none can be loaded.
+
+    This does not start MPI, which aborts under the wrong launcher and on some login nodes.
+    """
     try:
+        if "mpi4py.MPI" not in sys.modules:
+            import mpi4py
+
+            mpi4py.rc(initialize=False, finalize=True)
+            warnings.filterwarnings("ignore", "suspicious MPI execution")  # `world` says more
         text = _mpi().Get_library_version()
     except (ImportError, RuntimeError, OSError):
         return None
     return " ".join(text.strip("\0").splitlines()[0].split(",")[0].split())
+
+
+def _foreign_launcher(name: str) -> bool:
+    """Whether MPICH would abort, and not say why. The mpich wheel is built without PMIx."""
+    if "MPICH" not in name or "PMIX_RANK" not in os.environ:
+        return False
+    from importlib.metadata import distributions
+
+    wheel = "MPI4PY_LIBMPI" not in os.environ and any(distributions(name="mpich"))
+    return wheel or "OMPI_COMM_WORLD_SIZE" in os.environ
 
 
 @cache
@@ -272,10 +313,13 @@ def world() -> World:
             f"started as {launched} processes, but no MPI library can be loaded. "
             "Load your cluster's MPI module, or install the extra [mpich]."
         )
-    comm = _mpi().COMM_WORLD
-    if comm.size == 1 and launched > 1:
+    mpi = _mpi()
+    if not mpi.Is_initialized() and not _foreign_launcher(name):
+        mpi.Init_thread()
+    comm = mpi.COMM_WORLD
+    if not mpi.Is_initialized() or comm.size == 1 < launched:
         raise InputError(
-            f"the launcher started {launched} processes, but {name} sees only one: launcher and "
+            f"the launcher started {launched} process(es), which {name} cannot join: launcher and "
             "library do not match. Use that library's own mpiexec, `decomp -n`, or srun with "
             "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
         )

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 received: list[int] = []
+last: int | None = None  # what any rank had received when the latest job ended
 _depth = 0
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import logging
 import math
 import os
 import platform
@@ -9,7 +11,9 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +35,12 @@ from decomp.solvers import Solver
 Keys = Mapping[str, Any]
 _NOT_REQUESTED = {"out", "overwrite", "resume"}
 _INTERIM_SECONDS = 2.0
+_within_job: ContextVar[bool] = ContextVar("within_job", default=False)
+_reopened: ContextVar[tuple[str, ...] | None] = ContextVar("reopened", default=None)
+
+
+class _Finished(DecompError):
+    """On all ranks. Its argument is the stored result."""
 
 
 class Job:
@@ -56,6 +66,9 @@ class Job:
 
             problem = on_table(problem, self.options.scenarios, self.options.reduce is not None)
             self.origin["inputs"] = self.origin["inputs"] | hashes([self.options.scenarios])
+        out = self.options.out
+        if out is not None and self.world.leads and not (self.options.resume or folder.held(out)):
+            write_json(out / folder.REQUEST, self._request(None))  # compiling may take long
         return problem
 
     def finite(self, tree: Tree) -> Tree:
@@ -89,13 +102,10 @@ class Job:
         if out is None:
             return
         request = self._request(fingerprint and str(fingerprint()))
-        if self.world.leads and self.options.resume:
-            earlier = read_json(out / folder.REQUEST)
-            if any(earlier.get(key) != request[key] for key in ("verb", "fingerprint")):
-                raise InputError(
-                    f"cannot resume {out}: the model or its data has changed since that run. "
-                    "Restore them, or start again with --overwrite."
-                )
+        if self.options.resume:
+            stored = self.world.broadcast(self._earlier(out, request) if self.world.leads else None)
+            if stored is not None:
+                raise _Finished(stored)
         if self.world.leads:
             if not self.options.resume:
                 folder.clear(out)
@@ -104,22 +114,40 @@ class Job:
         Solver.save_to = out
         self._stack.callback(setattr, Solver, "save_to", None)
         if fingerprint:
-            run.keeper = Checkpoints(out, self.options.checkpoint_every, self.world)
+            run.keeper = keeper = Checkpoints(out, self.options.checkpoint_every, self.world)
+            self._stack.callback(keeper.close)
             self._keep_limits()
 
-    def _keep_limits(self) -> None:
-        """An interrupted run goes on within its limits. One that reached them gets them anew."""
-        run, options = self.run, self.options
-        seconds, since = (
-            0.0,
-            0,
-        )  # spent before this leg, and the iteration that the limit counts from
-        for part in run.restored("limits")[:1]:
-            run.iterations, seconds, since = (
-                int(part["iterations"]),
-                float(part["seconds"]),
-                int(part["since"]),
+    def _earlier(self, out: Path, request: Keys) -> Keys | None:
+        """Check that the folder holds this job. Gives its result, if that is to stay as it is."""
+        if not (out / folder.REQUEST).exists():
+            raise InputError(f"cannot resume {out}: it has no {folder.REQUEST}")
+        earlier = read_json(out / folder.REQUEST)
+        if earlier.get("verb") != self.verb:
+            raise InputError(f"cannot resume {out} by {self.verb}: it holds another verb's run")
+        begun = earlier.get("fingerprint") is not None or folder.held(out)
+        if begun and earlier.get("fingerprint") != request["fingerprint"]:
+            raise InputError(
+                f"cannot resume {out}: the model or its data has changed since that run. "
+                "Restore them, or start again with --overwrite."
             )
+        reopened, stored = _reopened.get(), stored_result(out)
+        if reopened is None or stored is None or stored.get("status") in reopened:
+            return None
+        asked, before = plain(self.options.model_dump()), stored.get("options", {})
+        same = all(asked.get(key) == before[key] for key in before.keys() - {"checkpoint_every"})
+        return stored if same else None
+
+    def _keep_limits(self) -> None:
+        """An interrupted run goes on within its limits. A new or a reached one counts from now."""
+        run, options = self.run, self.options
+        limits = np.array([options.time_limit or math.inf, options.max_iterations or math.inf])
+        seconds, since = 0.0, 0  # spent so far, and the iteration that the limit counts from
+        for part in run.restored("limits")[:1]:
+            same_time, same_count = part["limits"] == limits
+            run.iterations = int(part["iterations"])
+            seconds = float(part["seconds"]) if same_time else 0.0
+            since = int(part["since"]) if same_count else run.iterations
             run.note(f"resuming after iteration {run.iterations}")
         run.deadline -= seconds
         run.last_iteration = since + (options.max_iterations or math.inf)
@@ -128,7 +156,8 @@ class Job:
             over = run.status not in (None, "interrupted")
             spent = 0.0 if over else seconds + time.monotonic() - run.began
             kept = {"iterations": run.iterations, "since": run.iterations if over else since}
-            return {key: np.array(value) for key, value in (kept | {"seconds": spent}).items()}
+            values = {**kept, "seconds": spent, "limits": limits}
+            return {key: np.array(value) for key, value in values.items()}
 
         run.keepers["limits"] = arrays
 
@@ -138,7 +167,7 @@ class Job:
             {
                 "format": FORMAT,
                 "verb": self.verb,
-                "problem": self.origin,
+                "problem": self.origin | {"parameters": spelled(self.origin["parameters"])},
                 "options": options,
                 "directory": os.getcwd(),
                 "fingerprint": fingerprint,
@@ -208,8 +237,14 @@ def started(verb: str, options: Options) -> Iterator[Job]:
         if options.out is not None and world.leads:
             stack.enter_context(folder.claimed(options.out, options.overwrite, options.resume))
         world.any(False)  # no rank starts long work before the folder is known to be usable
+        nested = _within_job.get()
+        stack.callback(_within_job.reset, _within_job.set(True))
         try:
             yield job
+            heard = max(world.allgather(signals.received[:1]))
+            signals.last = heard[0] if heard else None
+            if heard and nested:  # a study must not take a solve that was cut short for a result
+                sys.exit(128 + heard[0])
         except OSError as error:
             job._write_interim(at_once=True)
             raise DecompError(f"{error.filename or 'a file'}: {error.strerror or error}") from error
@@ -217,6 +252,36 @@ def started(verb: str, options: Options) -> Iterator[Job]:
             if job.run.history:
                 job._write_interim(at_once=True)
             raise
+
+
+def unless_finished(verb: Callable[[], Result], reopened: tuple[str, ...]) -> Result:
+    """Call a verb that resumes. Collective.
+
+    A run that has ended under the same options is left as it is, unless its status is `reopened`.
+    """
+    token = _reopened.set(reopened)
+    try:
+        return verb()
+    except _Finished as finished:
+        logging.getLogger("decomp").info("this run has finished already, and is left as it is")
+        return Result(finished.args[0])
+    finally:
+        _reopened.reset(token)
+
+
+def stored_result(out: Path) -> dict[str, Any] | None:
+    try:
+        return read_json(out / RESULT)
+    except InputError:
+        return None
+
+
+def spelled(values: Keys) -> dict[str, Any]:
+    """With infinite numbers as the text that `--set` takes, since JSON has none."""
+    return {
+        key: json.dumps(value) if isinstance(value, float) and math.isinf(value) else value
+        for key, value in values.items()
+    }
 
 
 def stored_exhibits(exhibits: Iterable[Exhibit]) -> list[dict[str, Any]]:

@@ -1,14 +1,21 @@
-"""`-n RANKS`: become the MPI launcher, running this same command."""
+"""`-n RANKS`: start the MPI launcher, running this same command."""
 
 from __future__ import annotations
 
 import os
 import shutil
+import signal
+import subprocess
 import sys
 import sysconfig
+from contextlib import suppress
+from typing import NoReturn
 
-from decomp import parallel
+from decomp import parallel, signals
 from decomp.errors import InputError
+
+# Under any of these, MPICH's launcher may put the first rank on another machine.
+_OTHER_HOSTS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE", "HYDRA_HOST_FILE")
 
 
 def launcher() -> str | None:
@@ -50,4 +57,52 @@ def on_ranks(ranks: int | None) -> None:
         environment["DECOMP_TERMINAL"] = str(width)
     # -P keeps a folder of the user's that is called `scenarios` from hiding the library.
     command = [program, "-n", str(ranks), sys.executable, "-P", "-m", "decomp", *sys.argv[1:]]
+    kind = subprocess.run([program, "--version"], capture_output=True).stdout
+    if b"OpenRTE" in kind or b"Open MPI" in kind:
+        _supervise(command, environment)
+    if b"HYDRA" in kind and not any(name in os.environ for name in _OTHER_HOSTS):
+        # It prints its own notices to standard output, so the ranks inherit the real one.
+        os.set_inheritable(output := os.dup(1), True)
+        os.dup2(2, 1)
+        environment["DECOMP_OUTPUT"] = f"{output} {os.fstat(output).st_ino}"
     os.execve(program, command, environment)
+
+
+def standard_output() -> int:
+    """A new descriptor for the standard output of the command that the user typed."""
+    if passed := os.environ.pop("DECOMP_OUTPUT", None):
+        descriptor, inode = map(int, passed.split())
+        with suppress(OSError):
+            if os.fstat(descriptor).st_ino == inode:
+                return descriptor
+    return os.dup(1)
+
+
+def _supervise(command: list[str], environment: dict[str, str]) -> NoReturn:
+    """Open MPI passes on USR1, but kills its ranks a second after INT or TERM."""
+    import ctypes
+
+    library = ctypes.CDLL(None)
+    heard: list[int] = []
+
+    def end_with_parent() -> None:
+        if sys.platform == "linux":
+            library.prctl(1, signal.SIGTERM)  # PR_SET_PDEATHSIG
+
+    child = subprocess.Popen(
+        command,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        start_new_session=True,  # out of the reach of Ctrl-C
+        preexec_fn=end_with_parent,
+    )
+
+    def relay(number: int, frame: object) -> None:
+        impatient = number == signal.SIGINT and number in heard
+        heard.append(number)
+        child.send_signal(signal.SIGTERM if impatient else signal.SIGUSR1)
+
+    for number in signals.STOPPING:
+        signal.signal(number, relay)
+    code = child.wait()
+    sys.exit(128 + heard[0] if heard and code else code if code >= 0 else 128 - code)

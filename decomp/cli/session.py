@@ -7,13 +7,14 @@ import logging
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import IO, Any, NoReturn
 
 from decomp import parallel, signals
-from decomp.cli.launch import on_ranks, terminal_width
+from decomp.cli.launch import on_ranks, standard_output, terminal_width
 from decomp.errors import InputError, InputWarning
 from decomp.report import log
 
@@ -28,8 +29,8 @@ def perform(work: Callable[[], Document], ranks: int | None, as_json: bool) -> N
         os.environ.setdefault(name, "1")
     for number in signals.STOPPING:
         signal.signal(number, _end)  # until there is work to save
-    output, world, width = _take_standard_output(), parallel.world(), terminal_width()
-    warnings.showwarning = _show_warning
+    output, world, width = _take_standard_output(), _joined(), terminal_width()
+    warnings.showwarning = show_warning
     if not world.leads:
         warnings.simplefilter("ignore", InputWarning)
     with world.together():
@@ -40,6 +41,15 @@ def perform(work: Callable[[], Document], ranks: int | None, as_json: bool) -> N
         if world.leads:
             _print(result, as_json, output, width)
     sys.exit(exit_code(result))
+
+
+def _joined() -> parallel.World:
+    try:
+        return parallel.world()
+    except InputError:
+        if parallel.launched_rank():  # a launcher ends all at the first exit, and rank 0 speaks
+            time.sleep(2)
+        raise
 
 
 def _print(result: Document, as_json: bool, output: IO[str], width: int | None) -> None:
@@ -53,16 +63,21 @@ def _print(result: Document, as_json: bool, output: IO[str], width: int | None) 
         else:
             from decomp.report.terminal import show
 
-            show(result, output, width)
+            show(_with_table(result) if result["verb"] == "sweep" else result, output, width)
         output.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
 
 
+def _with_table(sweep: Document) -> Document:
+    table = {"kind": "table", "title": "Sweep", **sweep["table"]}
+    return {key: sweep[key] for key in ("status", "ranks", "seconds")} | {"exhibits": [table]}
+
+
 def exit_code(result: Document) -> int:
     if result.get("status") == "interrupted":
         return 128 + result.get("signal", signal.SIGINT)
-    return 3 if result.get("status") in ("infeasible", "unbounded") else 0
+    return {"infeasible": 3, "unbounded": 3, "failed": 1}.get(result.get("status", ""), 0)
 
 
 def parameters(settings: tuple[str, ...]) -> dict[str, Any]:
@@ -79,7 +94,7 @@ def parameters(settings: tuple[str, ...]) -> dict[str, Any]:
 def _take_standard_output() -> IO[str]:
     """The real standard output. Whatever else prints, be it C code or the user's, joins the log."""
     sys.stdout.flush()
-    output = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    output = os.fdopen(standard_output(), "w", errors="backslashreplace")
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     return output
@@ -89,5 +104,5 @@ def _end(number: int, frame: object) -> NoReturn:
     sys.exit(128 + number)
 
 
-def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+def show_warning(message: Warning | str, *where: object, **more: object) -> None:
     logging.getLogger("decomp").warning("warning: %s", message)

@@ -42,7 +42,7 @@ class _Archive(Mapping[str, np.ndarray]):
 
 
 class Checkpoints:
-    """Collective. `saved` is the newest whole checkpoint, read before the first `save`."""
+    """Collective. `saved` is the newest whole checkpoint, of those that an earlier run left."""
 
     def __init__(self, out: Path, every: float, world: World) -> None:
         self._folder, self._every, self._world = out / FOLDER, every, world
@@ -51,6 +51,7 @@ class Checkpoints:
             self._newest() if world.leads else (0, 0, [])
         )
         self.saved = [_Archive(path) for path in files]
+        self._before = self._resumed = self._good  # a method may read `saved` at any time
 
     def _numbers(self) -> list[int]:
         names = [path.name for path in self._folder.glob("*")]
@@ -110,10 +111,18 @@ class Checkpoints:
                 f"cannot write the checkpoint {folder}: {error.strerror}", InputWarning, 1
             )
             return
+        self._before, self._good = self._good, self._number
+        self._keep_only(self._resumed)
+
+    def close(self) -> None:
+        """Let go of the checkpoint that this run went on from. Not collective."""
+        if self._world.leads and self._good != self._resumed:
+            self._keep_only()
+
+    def _keep_only(self, *more: int) -> None:
         for number in self._numbers():
-            if number < self._number and number != self._good:
+            if number < self._good and number not in (self._before, *more):
                 shutil.rmtree(self._folder / str(number), ignore_errors=True)
-        self._good = self._number
 
 
 def _digest(path: Path) -> str:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import errno
 import fcntl
+import os
 import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from decomp.errors import InputError
@@ -16,36 +18,65 @@ from decomp.formats.results import DECISIONS, NODES, RESULT
 REQUEST = "request.json"  # what was asked for, so that `decomp resume` can ask again
 POLICY = "policy.npz"
 REPORT = "report.html"
-_OURS = (RESULT, DECISIONS, NODES, POLICY, REPORT, checkpoints.FOLDER)
+TABLE = "sweep.csv"
+FAILURE = "failure.json"  # of a sweep's point
+_OURS = (RESULT, DECISIONS, NODES, POLICY, REPORT, TABLE, FAILURE, checkpoints.FOLDER)
 
 
 @contextmanager
-def claimed(out: Path, overwrite: bool = False, resume: bool = False) -> Iterator[None]:
-    """Hold the folder. The lock is the kernel's, so it ends with the process, however that ends."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        lock = (out / ".lock").open("w")
-    except OSError as error:
-        raise InputError(f"--out {out}: cannot write there: {error.strerror}") from None
-    with lock:
+def claimed(
+    out: Path, overwrite: bool = False, resume: bool = False, shared: bool = False
+) -> Iterator[None]:
+    """Hold the folder: alone, or `shared` with the other jobs of one array."""
+    with ExitStack() as stack:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            out.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=out, buffering=0) as probe:
+                probe.write(b"room?")
+                os.fsync(probe.fileno())
+            kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            stack.enter_context(_locked(out / ".lock", kind | fcntl.LOCK_NB))
+        except BlockingIOError:
+            raise InputError(f"--out {out}: another run is using this folder") from None
         except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(f"--out {out}: another run is using this folder") from None
-            # Any other error is a file system without locks, as some parallel ones are.
-        present = [out / name for name in _OURS if (out / name).exists()]
-        if present and not resume and not overwrite:
+            reason = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
+            raise InputError(f"--out {out}: cannot write there: {reason}") from None
+        if not resume and not overwrite and (present := held(out)):
             raise InputError(
-                f"--out {out} already holds {present[0].name}. Choose another folder, pass "
+                f"--out {out} already holds {present}. Choose another folder, pass "
                 f"--overwrite, or continue that run with `decomp resume`."
             )
         yield
 
 
+@contextmanager
+def in_turn(out: Path) -> Iterator[None]:
+    """For the jobs that share a folder, one after the other."""
+    with _locked(out / ".turn", fcntl.LOCK_EX):
+        yield
+
+
+@contextmanager
+def _locked(path: Path, kind: int) -> Iterator[None]:
+    """The lock is the kernel's, so it ends with the process, however that ends."""
+    with path.open("a+") as file:  # over NFS, a shared lock needs a file that is open for reading
+        try:
+            fcntl.flock(file, kind)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise BlockingIOError from None
+            # Any other error is a file system without locks, as some parallel ones are.
+        yield
+
+
+def held(out: Path) -> str | None:
+    """The name of a file that an earlier run left there."""
+    return next((name for name in _OURS if (out / name).exists()), None)
+
+
 def clear(out: Path) -> None:
     """Remove an earlier run's files, and no others."""
-    for path in (out / name for name in _OURS):
-        if path.is_dir():
+    for path in (out / name for name in (REQUEST, *_OURS)):
+        if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         path.unlink(missing_ok=True)

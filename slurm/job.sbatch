@@ -1,0 +1,36 @@
+#!/bin/bash
+# A job to copy and edit. It checkpoints before its time limit, and goes back into the queue.
+#SBATCH --job-name=decomp
+#SBATCH --ntasks=4
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# module load openmpi
+# source ~/decomp/.venv/bin/activate
+
+out=out/$SLURM_JOB_ID
+work=(solve farmer --set scenarios=100000 --method benders)
+launcher=(srun --mpi=pmi2 --kill-on-bad-exit=1)  # --mpi=pmix for Open MPI
+requeues=20
+
+if [[ -e $out/request.json ]]; then
+    work=(resume "$out")
+else
+    work+=(--out "$out")
+fi
+
+warned=
+trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1
+trap : TERM  # scancel signals the ranks itself: give them time to save
+"${launcher[@]}" decomp "${work[@]}" &
+run=$!
+while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
+wait "$run"
+code=$?
+
+if [[ $warned && $code -gt 128 && ${SLURM_RESTART_COUNT:-0} -lt $requeues ]]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"
