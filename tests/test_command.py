@@ -24,8 +24,8 @@ def problem(need: float = 1.0, name: str = "b", fail: bool = False):
         m.x = pyo.Var(bounds=(0, 2))
         m.need = pyo.Constraint(expr=m.x >= node.data["need"] / (0 if fail and node.stage else 1))
         m.cost = pyo.Objective(expr=m.x)
-    rows = [("r", None, 1, {"need": 0}), ("a", "r", 0.5, {"need": 1}), (name, "r", 0.5, {"need": need})]
-    return decomp.Problem(build, decomp.Tree.from_nodes(rows))
+    rows = [("a", "r", 0.5, {"need": 1}), (name, "r", 0.5, {"need": need})]
+    return decomp.Problem(build, decomp.Tree.from_nodes([("r", None, 1, {"need": 0}), *rows]))
 """
 
 

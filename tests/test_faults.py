@@ -110,7 +110,7 @@ def test_an_infeasible_problem_names_a_node(method, stages):
 
 
 def trading(price, cap=None, floor=None):
-    """Buy without limit at 1, carry, and sell in the last stage: `cap` units at 2, the rest at `price`."""
+    """Buy without limit at 1, and sell at the end: `cap` millionths at 2, the rest at `price`."""
 
     def build(m, node):
         m.stock = pyo.Var(bounds=(0, None))

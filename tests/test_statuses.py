@@ -54,7 +54,8 @@ def test_benders_ends_as_the_extensive_form_does():
     for seed in range(60):
         whole, parts = (decomp.solve(wild(seed), m, gap=1e-7) for m in ("ef", "benders"))
         assert parts.status == whole.status, seed
-        assert parts.objective == pytest.approx(whole.objective, rel=1e-6, abs=1e-6), seed
+        if whole.status == "optimal":
+            assert parts.objective == pytest.approx(whole.objective, rel=1e-6, abs=1e-6), seed
         assert parts.status != "infeasible" or parts.infeasible_node
         seen[whole.status] += 1
     assert min(seen[status] for status in ("optimal", "infeasible", "unbounded")) >= 3

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from decomp.errors import DecompError, InputError, blame_user, nearest
 from decomp.model.data import Form

@@ -27,93 +27,119 @@ class Buncher:
         self._model, self._rows = model, rows
         self._n, m = len(lp.cost), len(lp.row_lower)
         self._lower, self._upper = np.r_[lp.lower, lp.row_lower], np.r_[lp.upper, lp.row_upper]
-        self._lower[self._n + rows], self._upper[self._n + rows] = -np.inf, np.inf
-        self._solve_cost = 40 + 0.4 * (m + self._n)  # microseconds, as are the other costs
-        self._window = 256
+        self._solve_cost = 30 + 0.5 * (m + self._n)  # microseconds, as are the other costs
+        self._window = 1024
         self._credit = 0.0
         self._pause = self._rest = 0
 
     def unsolved(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[int]:
         """The leaves of a batch that `spread` has not served by the time their turn comes."""
-        self._sides = np.ascontiguousarray(np.hstack([lower, upper]).T)
-        self._varies = (self._sides != self._sides[:, :1]).any(axis=1)
-        self._queue = np.arange(len(lower))
-        self._consistent = not (lower > upper).any()
-        self._next = 0
+        self._sides = (lower, upper)
+        self._usable = len(lower) > 4 and self._find_parameters(lower, upper)
+        self._queue, self._open = np.arange(len(lower)), np.ones(len(lower), bool)
+        self._next = self._served = 0
         while self._next < len(self._queue):
+            if not self._open[self._next]:
+                self._next += int(self._open[self._next :].argmax()) or len(self._queue)
+                continue
             self._next += 1
             yield int(self._queue[self._next - 1])
 
+    def _find_parameters(self, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """The bounds that vary in this batch. An equation's two bounds are one parameter."""
+        lower, upper, r = lower.T.copy(), upper.T.copy(), lower.shape[1]
+        equation = (lower == upper).all(axis=1)
+        low, high = ((side != side[:, :1]).any(axis=1) for side in (lower, upper))
+        own = np.flatnonzero(np.r_[low, high & ~equation])
+        self._parameter = np.full(2 * r, -1)  # of each lower bound, then of each upper one
+        self._parameter[own] = np.arange(len(own))
+        self._parameter[r:][equation] = self._parameter[:r][equation]
+        self._table = np.vstack([lower[low], upper[high & ~equation]])
+        self._least, self._most = self._table.min(axis=1), self._table.max(axis=1)
+        return bool(np.isfinite(self._table).all() and (lower <= upper).all())
+
     def spread(self, i: int, value: np.ndarray, duals: np.ndarray, x: np.ndarray | None) -> bool:
         """Fill in the leaves for which the basis just found for leaf `i` is optimal too."""
-        if self._rest or not self._consistent or len(self._queue) - self._next < 4:
+        if self._rest or not self._usable or len(self._queue) - self._next < 4:
             self._rest = max(0, self._rest - 1)
             return False
-        model, n, r = self._model, self._n, len(self._rows)
-        basic = model.basic_variables()
-        if basic is None:
+        basic = self._model.basic_variables()
+        region = None if basic is None else self._region(i, basic, duals[i])
+        if basic is None or region is None:
             return False
-        variables = np.where(basic >= 0, basic, n - 1 - basic)
-        position = np.full(len(self._lower), -1)
-        position[variables] = np.arange(len(basic))
-        position = position[n + self._rows]  # of each moving row in the basis
-        point = np.concatenate([model.values(), model.activities()])
-        own, dual = self._sides[:, i], duals[i]
-
-        # A nonbasic row follows the bound that its dual's sign asks for.
-        activity = point[n + self._rows]
-        nearer_upper = np.abs(own[r:] - activity) < np.abs(own[:r] - activity)
-        side = np.arange(r) + r * np.where(np.abs(dual) > 1e-9, dual < 0, nearer_upper)
-        driving = np.flatnonzero((position < 0) & self._varies[side])
-        if not np.isfinite(own[side[position < 0]]).all():
-            return False
-        response = model.basis_inverse(self._rows[driving]).reshape(len(driving), len(basic)).T
-        response[basic < 0] *= -1
-        limited = np.flatnonzero(position >= 0)
-        limited = limited[self._varies[limited] | self._varies[r + limited]]
-        low, high = self._lower[variables], self._upper[variables]
-        held = position >= 0
-        low[position[held]], high[position[held]] = own[:r][held], own[r:][held]
-        low[position[limited]], high[position[limited]] = -np.inf, np.inf
-        tested = np.count_nonzero(response, axis=1) > 0
-        tested[position[limited]] = True
-        start = point[variables]
-        # The solver accepted this leaf within its own tolerance, so allow others as much.
-        low, high = np.minimum(low, start) - _TOLERANCE, np.maximum(high, start) + _TOLERANCE
-
-        end = min(self._next + self._window, len(self._queue))
-        others = self._queue[self._next : end]
-        change = self._sides[side[driving]].take(others, axis=1) - own[side[driving], None]
-        with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fails the test
-            values = response[tested] @ change + start[tested, None]
-            fits = ((values >= low[tested, None]) & (values <= high[tested, None])).all(axis=0)
-            if len(limited):
-                rows = values[(np.cumsum(tested) - 1)[position[limited]]]
-                fits &= (rows >= self._sides[limited].take(others, axis=1) - _TOLERANCE).all(axis=0)
-                fits &= (rows <= self._sides[r + limited].take(others, axis=1) + _TOLERANCE).all(
-                    axis=0
-                )
-        served, change = others[fits], change[:, fits]
-        value[served] = value[i] + dual[driving] @ change
-        duals[served] = dual
+        tests, slack, response, rates = region
+        own = self._table[:, self._next - 1]
+        # Only a test that some corner of the parameters' box fails can fail at all.
+        worst = np.minimum(tests * (self._least - own), tests * (self._most - own)).sum(axis=1)
+        tests, slack = tests[slack + worst < 0], slack[slack + worst < 0]
+        window = slice(self._next, self._next + self._window)
+        fits = (tests @ self._table[:, window] >= (tests @ own - slack)[:, None]).all(axis=0)
+        hits = np.flatnonzero(fits & self._open[window])
+        served, change = self._queue[window][hits], self._table[:, window][:, hits] - own[:, None]
+        value[served] = value[i] + rates @ change
+        duals[served] = duals[i]
         if x is not None:
             x[served] = x[i]
             x[np.ix_(served, basic[basic >= 0])] += (response[basic >= 0] @ change).T
-        self._queue[self._next + len(served) : end] = others[~fits]
-        self._next += len(served)
-        self._account(fits, len(driving), len(values))
-        return len(served) > 0
+        self._close(self._next + hits)
+        self._account(hits, len(fits), len(tests))
+        return len(hits) > 0
 
-    def _account(self, fits: np.ndarray, driving: int, tested: int) -> None:
+    def _region(self, i: int, basic: np.ndarray, dual: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """Where the basis holds: while tests @ change + slack >= 0, for a change in the parameters.
+
+        Then come the rates at which the basic values, and the objective, follow that change.
+        """
+        model, r, moving = self._model, len(self._rows), self._n + self._rows
+        own_lower, own_upper = self._sides[0][i], self._sides[1][i]
+        self._lower[moving], self._upper[moving] = own_lower, own_upper
+        variables = np.where(basic >= 0, basic, self._n - 1 - basic)
+        position = np.full(len(self._lower), -1)
+        position[variables] = np.arange(len(basic))
+        position = position[moving]
+        point = np.concatenate([model.values(), model.activities()])
+
+        # A nonbasic row follows the bound that its dual's sign asks for.
+        nearer_upper = np.abs(own_upper - point[moving]) < np.abs(own_lower - point[moving])
+        at_upper = np.where(np.abs(dual) > 1e-9, dual < 0, nearer_upper)
+        if np.isinf(np.where(at_upper, own_upper, own_lower)[position < 0]).any():
+            return None
+        follows = self._parameter[np.arange(r) + r * at_upper]
+        driving = np.flatnonzero((position < 0) & (follows >= 0))
+        response, rates = np.zeros((len(basic), len(self._table))), np.zeros(len(self._table))
+        if len(driving):
+            response[:, follows[driving]] = model.basis_inverse(self._rows[driving]).T
+        response[basic < 0] *= -1
+        rates[follows[driving]] = dual[driving]
+
+        # A basic row's own bounds may move too.
+        tests = np.concatenate([response, -response])
+        position = np.concatenate([position, np.where(position < 0, -1, position + len(basic))])
+        held = np.flatnonzero((position >= 0) & (self._parameter >= 0))
+        tests[position[held], self._parameter[held]] += np.where(held < r, -1.0, 1.0)
+        start = point[variables]
+        slack = np.concatenate([start - self._lower[variables], self._upper[variables] - start])
+        # The solver accepted this leaf within its own tolerance, so allow others as much.
+        return tests, np.maximum(slack, 0.0) + _TOLERANCE, response, rates
+
+    def _close(self, places: np.ndarray) -> None:
+        self._open[places] = False
+        self._served += len(places)
+        if self._served > (len(self._queue) - self._next) // 3:
+            kept = self._next + np.flatnonzero(self._open[self._next :])
+            self._queue, self._table = self._queue[kept], self._table.take(kept, axis=1)
+            self._open, self._next, self._served = np.ones(len(kept), bool), 0, 0
+
+    def _account(self, hits: np.ndarray, tried: int, tests: int) -> None:
         """Widen the window while its far half pays for itself, and pause while nothing does."""
-        each = 0.002 * (tested + driving) + 0.00005 * tested * driving
-        cost = 90 + driving * (3 + 0.01 * len(self._lower)) + each * len(fits)
-        far = np.count_nonzero(fits[len(fits) // 2 :]) * self._solve_cost
-        if far > 4 * each * len(fits):
-            self._window = min(2 * self._window, 1 << 17)
-        elif far < each * len(fits) and len(fits) == self._window:
-            self._window = max(self._window * 7 // 8, 32)
-        self._credit = min(self._credit + fits.sum() * self._solve_cost - cost, 30 * cost)
+        parameters = len(self._table)
+        each = 0.001 * (2 + tests) + 0.00005 * tests * parameters
+        cost = 120 + parameters * (4 + 0.01 * len(self._lower)) + each * tried
+        far = np.count_nonzero(hits >= tried // 2) * (self._solve_cost + cost)
+        if tried == self._window:
+            factor = 1.25 if far > each * tried else 0.95
+            self._window = int(min(max(self._window * factor, 64), 1 << 17))
+        self._credit = min(self._credit + len(hits) * self._solve_cost - cost, 30 * cost)
         if self._credit >= 0:
             self._pause = 0
         elif self._credit < -4 * cost:

@@ -22,7 +22,7 @@ from decomp.model.program import Group, Lp
 from decomp.solvers import Solver, Status
 from decomp.solvers.highs import Highs
 
-_CHUNK = 400_000  # numbers in a working table, small enough to stay in cache
+_CHUNK, _CHUNK_ROWS = 2_000_000, 65_536  # the most numbers, and rows, in a working table
 _BASIS_MEMORY = 200_000_000  # bytes of stored bases
 
 
@@ -121,7 +121,7 @@ class Leaves:
     def chunks(self, count: int) -> Iterator[slice]:
         """Parts of range(count) that are small enough for one call of `solve`."""
         width = max(len(self._technology), len(self.lp.row_lower), len(self.lp.cost) // 4, 1)
-        size = max(16, _CHUNK // width)
+        size = min(max(16, _CHUNK // width), _CHUNK_ROWS)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     def _batch(self, rows: np.ndarray, links: np.ndarray) -> Batch:
@@ -181,7 +181,7 @@ class Leaves:
                 if x is not None and feasible[i]:
                     x[i] = solved.values()
             if status is Status.OPTIMAL:
-                bunched = buncher and buncher.spread(i, value, duals, x)
+                bunched = buncher is not None and buncher.spread(i, value, duals, x)
                 if self._keeps_bases and not bunched:
                     bases[row] = model.basis()
         slope = -self._to_links(duals[:, self._row_of] * batch.technology)

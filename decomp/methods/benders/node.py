@@ -80,7 +80,13 @@ class NodeModel:
         self.own = own if integer else own.relaxed()  # as last loaded
         self.copies = np.arange(n, n + incoming, dtype=np.int32)
         self.thetas = np.arange(len(future.weights), dtype=np.int32) + n + incoming
-        self._values = values
+        self._values, self._incoming = values, np.zeros(incoming)
+        self._place = np.r_[np.arange(n), n + wiring.links]  # of the template's columns
+        moving = {part: indices for part, (indices, _) in template.moving.items()}
+        self._bounded = np.union1d(moving["lower"], moving["upper"])
+        self._ranged = np.union1d(moving["row_lower"], moving["row_upper"])
+        self._elastic: Solver | None = None
+        self._barriers = 0  # feasibility cuts in the elastic model
         self._covered = np.zeros(len(future.weights), bool)
         self._state_columns = np.r_[wiring.columns, n + wiring.passed]
         self._state_places = np.r_[wiring.outputs, wiring.carried]
@@ -112,25 +118,32 @@ class NodeModel:
 
     def load(self, values: np.ndarray, incoming: np.ndarray) -> None:
         """Make this the model of the node with these slot values and this incoming state."""
-        model = self.model
+        self._incoming = incoming
         if len(incoming):
-            model.set_bounds(self.copies, incoming, incoming)
+            self.model.set_bounds(self.copies, incoming, incoming)
         if np.array_equal(values, self._values):
             return
-        self._values, integer = values, self.own.integer
-        self.own = own = replace(
-            node_lp(self.template, values, self.wiring, len(incoming)), integer=integer
-        )
-        moving = {part: indices for part, (indices, _) in self.template.moving.items()}
-        if len(moving["cost"]):
-            model.set_costs(np.arange(len(own.cost)), own.cost)
-        if len(moving["lower"]) or len(moving["upper"]):
-            model.set_bounds(np.arange(self.n), own.lower[: self.n], own.upper[: self.n])
-        if len(moving["row_lower"]) or len(moving["row_upper"]):
-            model.set_row_bounds(np.arange(len(own.row_lower)), own.row_lower, own.row_upper)
-        if len(entries := moving["value"]):
+        self._values, own, template = values, self.own, self.template
+        for part, (indices, place) in template.moving.items():
+            if part == "offset" and len(indices):
+                own.offset = float(values[place][0])
+                self.model.set_offset(own.offset)
+            elif len(indices):
+                getattr(own, part)[self._place[indices] if part == "cost" else indices] = values[
+                    place
+                ]
+        if len(columns := self._place[template.moving["cost"][0]]):
+            self.model.set_costs(columns, own.cost[columns])
+        self._load_constraints(self.model)
+
+    def _load_constraints(self, model: Solver) -> None:
+        own, columns, rows = self.own, self._bounded, self._ranged
+        if len(columns):
+            model.set_bounds(columns, own.lower[columns], own.upper[columns])
+        if len(rows):
+            model.set_row_bounds(rows, own.row_lower[rows], own.row_upper[rows])
+        if len(entries := self.template.moving["value"][0]):
             model.set_entries(own.row[entries], own.column[entries], own.value[entries])
-        model.set_offset(own.offset)
 
     def solve(self, reach: float) -> Answer:
         """An unbounded model is solved with its variables in +-reach."""
@@ -169,20 +182,30 @@ class NodeModel:
         raise unbounded.failure()
 
     def _measure(self, reach: float) -> Answer:
-        lp, nothing = self.model.lp(), np.zeros(self.n)
-        measure = self.model.fresh(elastic(lp))
-        measure.where = self.model.where
+        """The least violation: of each own row, plus the worst among the feasibility cuts."""
+        own, nothing = self.own, np.zeros(self.n)
+        m, one = len(own.row_lower), np.ones(1)
+        if self._elastic is None:
+            self._elastic = self.model.fresh(elastic(own).with_columns(one, 0 * one, np.inf * one))
+            self._elastic.where = self.model.where
+        measure, barriers = self._elastic, self.future.cuts[self.future.cuts.target == FEASIBILITY]
+        if len(barriers) > self._barriers:
+            rows = self.rows(barriers[np.arange(self._barriers, len(barriers))])
+            rows.columns = np.r_[rows.columns, len(own.cost) + 2 * m]
+            rows.coefficients = np.column_stack([rows.coefficients, np.ones(len(rows.lower))])
+            measure.add_rows(rows)
+            self._barriers = len(barriers)
+        measure.set_bounds(self.copies, self._incoming, self._incoming)
+        self._load_constraints(measure)
         if measure.solve() is not Status.OPTIMAL:  # its own bounds conflict, whatever comes in
             return Answer(False, True, 1.0, np.zeros(len(self.copies)), nothing)
-        m = len(self.own.row_lower)
-        sizes = np.r_[lp.row_lower[:m], lp.row_upper[:m], lp.lower[self.copies]]
-        if not self.own.integer.any() and negligible(measure.objective, sizes):
+        sizes = np.concatenate([own.row_lower, own.row_upper, self._incoming])
+        if not own.integer.any() and negligible(measure.objective, sizes):
             solved = widened(self.model, measure.objective)
             return (
                 self.answer(solved) if solved.objective < math.inf else self.within(solved, reach)
             )
-        cuts = self.future.cuts
-        blame = np.abs(measure.duals()[m:]) * (cuts.target == FEASIBILITY)
-        origin = cuts.origin[blame.argmax()] if blame.max(initial=0.0) > 1e-9 else ""
+        blame = np.abs(measure.duals()[m:])
+        origin = barriers.origin[blame.argmax()] if blame.max(initial=0.0) > 1e-9 else ""
         slope = measure.reduced_costs()[self.copies]
         return Answer(False, True, measure.objective, slope, nothing, origin=origin)

@@ -18,8 +18,10 @@ from decomp.methods.benders.trust_region import Proposal, TrustRegion
 from decomp.methods.evaluation import root_lp
 from decomp.methods.run import Arrays, Policy, Run
 from decomp.model.share import Share
+from decomp.parallel import Stop
 
 _GROWTH, _SMALLEST = 8, 12  # of the subsamples
+_SMALL_MASTER = 2000  # entries in one round's cuts
 _ROUNDS = 300  # the most for a subsample
 
 
@@ -46,14 +48,24 @@ class TwoStageBenders:
         run = self.run
         x = self._resumed() if run.restored("master") else self._start()
         run.keepers["master"] = self._arrays
-        while x is not None:
-            value, proposal = self._round(self.master, self.everything, x, run.options.gap, True)
-            run.offer(Policy(value, x))
-            run.prove(proposal.bound)
-            run.step()
-            if proposal.far:
-                rule_out_unbounded()
-            x = proposal.x
+        try:
+            while x is not None:
+                # A bound that cannot close the gap is only for show, so a large master skips some.
+                small = self.everything.weights.size * len(self.share.states[1]) < _SMALL_MASTER
+                bounds = small or run.iterations % 4 == 0
+                value, proposal = self._round(
+                    self.master, self.everything, x, run.options.gap, bounds
+                )
+                run.offer(Policy(value, x))
+                run.prove(proposal.bound)
+                run.step()
+                if proposal.far:
+                    rule_out_unbounded()
+                x = proposal.x
+        except Stop:
+            if self.world.leads and not run.closed:
+                run.prove(self.master.bound())
+            raise
 
     def _round(
         self, master: TrustRegion, selection: Selection, x: np.ndarray, gap: float, bounds: bool
