@@ -1,5 +1,7 @@
 """mpi-sppy's models in, and scenario creators out."""
 
+from types import SimpleNamespace
+
 import pyomo.environ as pyo
 import pytest
 import random_trees
@@ -7,6 +9,7 @@ from commands import answer
 from random_trees import Oracle, random_nodes
 
 import decomp
+from decomp.formats import creators
 from decomp.solvers import sppy
 
 EXAMPLES = "mpisppy:mpisppy.tests.examples"
@@ -53,6 +56,24 @@ def test_aircond_on_ranks(tmp_path):
     line = ("solve", f"{EXAMPLES}.aircond", "--set", "branching_factors=3 2 2", "--method", "ph")
     assert answer(*line, ranks=2, cwd=tmp_path)["objective"] == pytest.approx(590.688, rel=1e-4)
     assert not list(tmp_path.iterdir())
+
+
+def test_on_ranks_a_regular_tree_is_built_only_as_needed(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        creators, "parallel", SimpleNamespace(world=lambda: SimpleNamespace(size=2))
+    )
+    path = tmp_path / "almost_regular.py"
+    path.write_text(
+        "from mpisppy.tests.examples import farmer\n"
+        "def scenario_creator(name):\n"
+        "    model = farmer.scenario_creator(name)\n"
+        "    model._mpisppy_probability = {'scen1': 0.005, 'scen2': 0.015}.get(name, 0.01)\n"
+        "    return model\n"
+    )
+    problem = decomp.load(f"mpisppy:{path}", num_scens=100)
+    assert problem.tree.scenarios == 100 and len(problem.compiler()._built) == 8
+    with pytest.raises(decomp.InputError, match="'scen1' has other nodes or another probability"):
+        decomp.solve(problem)
 
 
 def test_a_maximisation():

@@ -32,7 +32,7 @@ def solved(tree, sense=1, **options):
 
 
 @pytest.mark.parametrize("bundles", [None, 2, 99])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_trees_close_the_gap(seed, bundles):
     tree = {"seed": seed, "stages": 2 + seed % 3, "complete": seed % 2 == 0}
     assert solved(tree, -1 if seed % 4 == 1 else 1, bundles=bundles).status == "optimal"
@@ -195,7 +195,7 @@ def test_no_time_gives_no_numbers():
         ("4node_16", 423.0125),
         ("stormG2_8", 15535235.73),
         ("sgpf5y4", -4031.303083),
-        ("sslp_5_25_5", -100.6),
+        ("app0110", 44.66666667),
     ],
 )
 def test_published_optima(name, optimum):

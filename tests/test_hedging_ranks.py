@@ -44,11 +44,9 @@ def test_resume_on_other_ranks(tmp_path):
     assert before["objective"] is None or after["objective"] <= before["objective"]
 
 
-@pytest.mark.parametrize(
-    ("ranks", "said"), [(1, "going on without"), (3, "2 spoke"), (4, "1 spoke")]
-)
-def test_spokes(ranks, said, tmp_path):
-    more = ("--out", "out", "--checkpoint-every", 0, "--json")
+@pytest.mark.parametrize(("ranks", "every", "said"), [(3, 0, "2 spoke"), (4, 300, "1 spoke")])
+def test_spokes(ranks, every, said, tmp_path):
+    more = ("--out", "out", "--checkpoint-every", every, "--gap", 0.01, "--json")
     done = run("solve", *TREE, *HEDGE, "--spokes", *more, ranks=ranks, cwd=tmp_path)
     assert said in done.stderr, done.stderr
     assert_solved(json.loads(done.stdout))
@@ -57,8 +55,9 @@ def test_spokes(ranks, said, tmp_path):
 
 def test_no_mpi_library():
     environment = os.environ | {"MPI4PY_LIBMPI": "/nowhere/libmpi.so"}
-    result = answer("solve", "farmer", "--method", "ph", "--spokes", env=environment)
-    assert result["objective"] == pytest.approx(-108_390, rel=1e-4)
+    done = run("solve", "farmer", "--method", "ph", "--spokes", "--json", env=environment)
+    assert "going on without" in done.stderr
+    assert json.loads(done.stdout)["objective"] == pytest.approx(-108_390, rel=1e-4)
 
 
 def troubled(tmp_path, trouble):
