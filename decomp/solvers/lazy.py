@@ -59,7 +59,7 @@ class LazySearch:
             entries = order[starts[i] : starts[i + 1]]
             self._add(lp.column[entries], lp.value[entries], low, high)
         # It comes after all of SCIP's own handlers, so it sees only points that pass them.
-        last = {"enfopriority": -9_000_000, "chckpriority": -9_000_000}
+        last: dict[str, Any] = {"enfopriority": -9_000_000, "chckpriority": -9_000_000}
         handler = _Enforcer(self)
         model.includeConshdlr(handler, "lazy", "rows on demand", sepafreq=1, **last)
         model.addPyCons(model.createCons(handler, "lazy", propagate=False))
@@ -81,7 +81,7 @@ class LazySearch:
         )
 
     def _add(
-        self, columns: np.ndarray, values: np.ndarray, low: float, high: float, **flags: bool
+        self, columns: np.ndarray, values: np.ndarray, low: float, high: float, **flags: Any
     ) -> None:
         if low == -math.inf and high == math.inf:
             return
@@ -94,7 +94,12 @@ class LazySearch:
         """Put the rows into the relaxation. Returns whether one of them rules out the node."""
         model, hopeless = self.model, False
         variables = [model.getTransformedVar(self.x[j]) for j in rows.columns]
-        for coefficients, low, high in zip(rows.coefficients, rows.lower, rows.upper, strict=True):
+        ends = np.array([(x.getLbGlobal(), x.getUbGlobal()) for x in variables]).reshape(-1, 2)
+        fixed = ends[:, 0] == ends[:, 1]  # leaving these out makes the rows sparser
+        variables = [x for x, gone in zip(variables, fixed, strict=True) if not gone]
+        shift = rows.coefficients[:, fixed] @ ends[fixed, 0]
+        sides = rows.lower - shift, rows.upper - shift
+        for coefficients, low, high in zip(rows.coefficients[:, ~fixed], *sides, strict=True):
             row = model.createEmptyRowUnspec(lhs=_side(low), rhs=_side(high), local=False)
             model.cacheRowExtensions(row)
             for variable, value in zip(variables, coefficients.tolist(), strict=True):

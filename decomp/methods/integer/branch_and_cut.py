@@ -21,7 +21,7 @@ from decomp.methods.ef import settled
 from decomp.methods.evaluation import leaf_costs, root_lp
 from decomp.methods.run import Policy, Run
 from decomp.model.share import Share
-from decomp.solvers import Rows
+from decomp.solvers import Rows, Status
 from decomp.solvers.lazy import LazySearch
 
 _TICK = 1.0  # seconds between looks at the clock and the bound, when no candidate comes
@@ -71,7 +71,7 @@ class BranchAndCut:
             return
         if run.policy is not None:
             self._suggested[b""] = run.policy.first_stage
-        first = self.master.rows(self._pool)
+        first = self.master.rows(self._binding())
         self.master.delete(np.arange(len(self._pool)))
         search = LazySearch(self.master.model.lp(), first, self)
         self._bound = search.bound
@@ -87,6 +87,13 @@ class BranchAndCut:
             raise run.infeasible(None)
         self._everyone("_step", run.bound)
         world.broadcast(None)
+
+    def _binding(self) -> Cuts:
+        """The cuts that give the relaxation its bound. The rest wait until they are violated."""
+        model = self.run.solver(self.master.model.lp().relaxed())
+        if model.solve() is not Status.OPTIMAL:
+            return self._pool
+        return self._pool[model.duals()[len(self.root.row_lower) :] != 0]
 
     def _everyone(self, *order: Any) -> Any:
         self.world.broadcast(order)
@@ -227,7 +234,7 @@ class BranchAndCut:
             verdict = self._verdict(x, x.tobytes())
             if not verdict.final:
                 hopeful.append((self._own_cost(x) + verdict.value, x, verdict))
-        if hopeful:
+        if hopeful and self._bound() > -math.inf:  # guesses made before any bound are poor
             relaxed, x, verdict = min(hopeful, key=lambda each: each[0])
             if relaxed + self._excess < self.run.objective:
                 self._conclude(x, verdict)
