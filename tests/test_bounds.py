@@ -173,6 +173,17 @@ def test_no_time_gives_no_numbers():
     assert [result[key] for key in (*VALUES, "evpi", "vss")] == [None] * 9
 
 
+def test_the_optimum_starts_from_the_problems_relaxation():
+    plain, stages = decomp.load("farmer"), []
+
+    def relaxation(m, node):
+        stages.append(node.stage)
+        plain.build(m, node)
+
+    result = decomp.bounds(decomp.Problem(plain.build, plain.tree, relaxation=relaxation))
+    assert set(stages) == {0, 1} and result.rp == pytest.approx(-108390)
+
+
 def test_one_scenario_makes_all_bounds_equal():
     result = decomp.bounds(newsvendor([(1.0, {"demand": 10})]), group_size=4)
     assert [result[key] for key in VALUES] == pytest.approx([30] * 7)

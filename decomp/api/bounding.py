@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from decomp.api.job import started
@@ -63,6 +64,10 @@ def bounds(problem: Problem | Source, **options: Any) -> Result:
             )
         except InputError as error:
             notes.append(f"There is no expected-value problem: {error}.")
+        if problem.relaxation:
+            from decomp.api.relaxing import start_from_relaxation
+
+            chain.head_start = partial(start_from_relaxation, problem.with_tree(tree), share)
         job.begin(
             lambda: measures.answer(chain, None, notes),
             lambda: (fingerprint(share), chain.reference, chain.sizes, checked.seed),

@@ -71,6 +71,7 @@ class Chain:
         self._epev: Value | None = None
         self._rp: Run | None = None
         self.mean_problem: Share | None = None
+        self.head_start: Callable[[Run], None] | None = None  # for the solve of the whole tree
 
     def _grouped(self, size: int) -> Step:
         """Each group is the reference with its own probability, and others that share the rest.
@@ -177,11 +178,13 @@ class Chain:
         self._rp = inner = run.inner(max_iterations=run.options.max_iterations)
         inner.deadline, inner.began = self.tasks.deadline(share), run.began
         inner.loud, inner.history, inner.on_report = run.loud, run.history, run.on_report
-        inner.keeper, inner.keepers = run.keeper, run.keepers
+        inner.keeper, inner.keepers = self.tasks.keeper(), run.keepers
         inner.keep_answer(self.share)
         if inner.closed:
             inner.status = "optimal"
             return
+        if self.head_start and inner.method == "auto" and not inner.policy:
+            self.head_start(inner)
         dispatch.optimise(self.share, inner)
         run.culprit = inner.culprit
         if inner.status in ("infeasible", "unbounded", "interrupted"):

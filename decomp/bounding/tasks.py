@@ -16,7 +16,7 @@ import numpy as np
 
 from decomp.bounding.tickets import Tickets, release
 from decomp.methods import dispatch
-from decomp.methods.run import Arrays, Run
+from decomp.methods.run import Arrays, Keeper, Run
 from decomp.model.share import Share
 from decomp.parallel import SERIAL, Stop
 from decomp.solvers import gives_duals
@@ -55,6 +55,10 @@ class Tasks:
             "ends": np.cumsum([len(vector) for vector in self.done.values()]),
             "values": np.concatenate(list(self.done.values())),
         }
+
+    def keeper(self) -> Keeper | None:
+        """For a solve within the job, whose checkpoints must not drop the finished tasks."""
+        return self.run.keeper and _Alongside(self.run.keeper, self._arrays)
 
     def deadline(self, share: float) -> float:
         """The moment at which this share of the time left is used up."""
@@ -123,6 +127,23 @@ class Tasks:
         if now - self._told >= min(2 + (now - self.run.began) / 20, 60):
             self._told = now
             self.run.note(text)
+
+
+class _Alongside:
+    def __init__(self, keeper: Keeper, tasks: Callable[[], Arrays]) -> None:
+        self._keeper, self._tasks, self.saved = keeper, tasks, keeper.saved
+
+    def due(self) -> bool:
+        return self._keeper.due()
+
+    def save(self, arrays: Arrays) -> None:
+        self._keeper.save(self._joined(arrays))
+
+    def save_alone(self, arrays: Arrays) -> None:
+        self._keeper.save_alone(self._joined(arrays))
+
+    def _joined(self, arrays: Arrays) -> Arrays:
+        return {**arrays, **{f"tasks.{key}": array for key, array in self._tasks().items()}}
 
 
 def _better(old: np.ndarray, new: np.ndarray) -> np.ndarray:
