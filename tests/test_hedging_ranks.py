@@ -3,12 +3,13 @@
 import json
 import os
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
-from commands import answer, command_line, run
+from commands import answer, run
 from random_trees import Oracle, random_nodes
+
+import decomp
 
 HERE = Path(__file__).parent
 TREE = (HERE / "random_trees.py", "--set", "seed=5", "--set", "stages=4", "--set", "complete=false")
@@ -22,23 +23,17 @@ def assert_solved(result):
 
 
 def test_more_ranks_than_scenarios():
-    result = answer("solve", "farmer", "--method", "ph", ranks=4)
+    result = answer("solve", HERE / "hedging_cases.py", "--set", "case=newsvendor", *HEDGE, ranks=3)
     assert result["status"] == "optimal"
-    assert result["objective"] == pytest.approx(-108_390, rel=1e-4)
+    assert result["objective"] == pytest.approx(-40, rel=1e-4)
 
 
 def test_resume_on_other_ranks(tmp_path):
     line = ("solve", *TREE, *HEDGE, "--out", tmp_path)
-    before = answer(*line, "--max-iterations", 2, ranks=3)
+    before = answer(*line, "--max-iterations", 2, ranks=2)
     assert before["status"] == "iteration_limit"
-    script = (
-        "import decomp.parallel, json, sys\n"
-        "problem = decomp.load(sys.argv[1], seed=5, stages=4, complete=False)\n"
-        "result = decomp.solve(problem, 'ph', out=sys.argv[2], resume=True)\n"
-        "if decomp.parallel.world().leads: print(json.dumps(result))"
-    )
-    again = [*command_line(ranks=2)[:-2], "-c", script, TREE[0], tmp_path]
-    after = json.loads(subprocess.run(again, capture_output=True, check=True, timeout=300).stdout)
+    problem = decomp.load(TREE[0], seed=5, stages=4, complete=False)
+    after = decomp.solve(problem, "ph", out=tmp_path, resume=True)
     assert_solved(after)
     assert after["iterations"] > 2 and after["bound"] >= before["bound"]
     assert before["objective"] is None or after["objective"] <= before["objective"]

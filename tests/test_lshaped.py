@@ -57,5 +57,7 @@ def test_published_optima(name, optimum):
 
 
 def test_more_ranks_than_scenarios():
-    result = answer("solve", "farmer", "--method", "lshaped", ranks=4)
-    assert (result["bound"], result["objective"]) == pytest.approx((-108_390, -108_390))
+    result = answer(
+        "solve", cases.__file__, "--set", "case=newsvendor", "--method", "lshaped", ranks=3
+    )
+    assert (result["bound"], result["objective"]) == pytest.approx((-40, -40))

@@ -77,6 +77,8 @@ def _imported(name: str, place: str) -> ModuleType:
             exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
             return module
     except SyntaxError as error:
+        if error.lineno is None:
+            raise InputError(f"{place}: Python cannot read it. Save it as UTF-8.") from None
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):

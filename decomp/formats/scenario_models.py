@@ -101,8 +101,8 @@ class ScenarioCompiler:
         return merge(groups)
 
     def _template(self, node: Node) -> Template:
-        names = [each.data.get("scenario") for each in node.lineage()]
-        if not all(isinstance(name, str) and name in self._names for name in names):
+        names = [str(each.data.get("scenario")) for each in node.lineage()]
+        if not all(name in self._names for name in names):
             raise InputError("an mpi-sppy model makes its own data, so it cannot take another tree")
         *above, own = (self.scenario(self._names[name]) for name in names)
         links: dict[int, Link] = {}
@@ -184,7 +184,7 @@ def _cut(
     shape = Shape(
         tuple(scenario.shape.variables[j] for j in columns),
         tuple(links[j] for j in read),
-        tuple(row_names[i] for i in np.flatnonzero(rows)),
+        tuple(row_names[i] for i in np.flatnonzero(rows).tolist()),
         lp.integer[columns],
         (np.cumsum(rows, dtype=np.int32) - 1)[lp.row[entries]],
         position[lp.column[entries]],
