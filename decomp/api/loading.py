@@ -46,7 +46,8 @@ def load_problem(source: Source, parameters: Mapping[str, Any]) -> Problem:
         from decomp.formats.creators import read_module
 
         values = {key: guess(value) for key, value in parameters.items()}
-        problem = read_module(name.removeprefix("mpisppy:"), values)
+        module = name.removeprefix("mpisppy:")
+        problem, files = read_module(module, values), [Path(module)]
     elif not os.path.exists(path) or (os.sep not in name and name in library("problems")):
         problem, values = call(find("problems", name), parameters, name)
     elif path.suffix == ".py":

@@ -20,6 +20,7 @@ _LINEAR = {
 }
 _INTEGER = _LINEAR | {"benders": "integer.benders:solve", "portfolio": "integer.portfolio:solve"}
 _SMALL = 30_000  # matrix entries of an extensive form that is solved in well under a second
+_FEW_SCENARIOS = 5
 _FEW_INTEGERS = 10
 _MOST_ENTRIES, _MOST_FOR_PARTS = 5_000_000, 2e10  # each part is cut from the whole matrix
 
@@ -51,6 +52,11 @@ def choose(share: Share, solver: str) -> tuple[str, str]:
         return _choose_with_integers(share)
     if entries <= _SMALL:
         return "ef", f"the extensive form, since it is small ({entries:,} matrix entries)"
+    if share.scenarios < _FEW_SCENARIOS + (states := max(map(len, share.states))) / 10:
+        return (
+            "ef",
+            f"the extensive form, since there are few scenarios for {states} state variables",
+        )
     return "benders", f"Benders, since the extensive form is large ({entries:,} matrix entries)"
 
 
@@ -63,7 +69,7 @@ def _choose_with_integers(share: Share) -> tuple[str, str]:
             "ef",
             f"the extensive form, since it is small ({sizes['integers']} integer variables)",
         )
-    if searchable(share):
+    if share.scenarios >= _FEW_SCENARIOS and searchable(share):
         why = "the state is binary" if 1 in share.integer_stages else "the recourse is linear"
         return "benders", f"Benders within one search of the first stage, since {why}"
     if sizes["entries"] * sizes["nodes"] > _MOST_FOR_PARTS or sizes["entries"] > _MOST_ENTRIES:

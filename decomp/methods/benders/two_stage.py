@@ -27,7 +27,7 @@ _ROUNDS = 300  # the most for a subsample
 
 def cluster_count(states: int) -> int:
     """More clusters save rounds, above all with many states, but each adds a dense row a round."""
-    return min(4 * states + 16, max(16, 40_000 // max(states, 1)))
+    return min(12 * states + 16, max(16, 60_000 // max(states, 1)))
 
 
 class TwoStageBenders:
