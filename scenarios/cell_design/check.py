@@ -39,9 +39,9 @@ def check(shop: Shop, design: Design, schedule: Schedule) -> Audit:
         costs["outsourcing"] += expected(schedule.price[name] * outsourced)
         for route, quantity in zip(part.routes.values(), made, strict=True):
             costs["production"] += route.unit_cost * expected(quantity)
-            for machine, time in route.operations:
-                busy[machine] += time * quantity
-            visits = [machine for machine, _ in route.operations]
+            for k, time in route.operations:
+                busy[k] += time * quantity
+            visits = [k for k, _ in route.operations]
             for one, other in combinations(dict.fromkeys(visits), 2):
                 trips = sum({one, other} == set(visits[j : j + 2]) for j in range(len(visits)))
                 shared = one in design.cell and design.cell[one] == design.cell.get(other)

@@ -144,7 +144,7 @@ class Experiments:
             return
         committed, design = read_design(model, values)
         single, multiple = self._priced(committed, design), self._priced(self.shop, design)
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for title, other in (
             ("for mean values, one route a part", single),
             ("the same design, all routes", multiple),

@@ -209,7 +209,7 @@ class ByPair(CellModel):
                     add(two - m.together[pair(one, other)] <= m.bought[k])
 
     def produce(self, m: Any, design: Any, demand: ByPart) -> tuple[Made, Any]:
-        made, cost = self.by_route(m, demand), 0
+        made, cost = self.by_route(m, demand), 0.0
         m.crossing = pyo.VarList(within=pyo.NonNegativeReals)
         for name, part in self.shop.parts.items():
             for between, counts in _moves(part).items():
