@@ -20,6 +20,7 @@ from decomp.model.growth import grow
 from decomp.model.problem import Problem
 from decomp.model.share import Share
 from decomp.parallel import SERIAL
+from decomp.solvers import Status
 
 _GAP = 2e-3  # a relaxation is not worth solving more closely
 _SECONDS = 300.0  # for it, when the run has no time limit
@@ -56,7 +57,8 @@ def start_from_relaxation(problem: Problem, share: Share, run: Run) -> None:
     if found := share.world.broadcast(found):
         run.offer(policy_of(share, unpacked(share, [found[1]]), found[0]))
     else:
-        run.note("the values from refine() led to no feasible plan")
+        cause = "in time" if run.remaining <= 0 else "that is feasible"
+        run.note(f"the values from refine() led to no plan {cause}")
     run.report()
 
 
@@ -74,7 +76,8 @@ def _completed(
                 )
             x[column[node, name]], free[column[node, name]] = value, False
     hard = layout.lp.integer & ~layout.soft(scale)
-    found = layout.improved(run, x, free, hard, gap=1e-3, seconds=min(run.remaining, _SECONDS) / 2)[
-        1
-    ]
+    seconds = min(run.remaining, _SECONDS) / 2
+    status, found = layout.improved(run, x, free, hard, gap=1e-3, seconds=seconds)
+    if found is None and status is Status.STOPPED:  # a late plan is better than none
+        found = layout.improved(run, x, free, hard, gap=0.1, seconds=_SECONDS)[1]
     return None if found is None else layout.policy(found)
