@@ -53,7 +53,9 @@ def compare(
         notes.append("All figures are for the sampled tree. `decomp saa` gives confidence limits.")
     if any(p.leftover_cost is not None or p.shortage_cost is not None for p in shop.parts.values()):
         notes.append("This shop may end with stock or backorders, which the paper's model forbids.")
-    if paper:
+    if paper is PAPER["plant"]:
+        notes.append("As printed, the plant has no feasible plan; close_empty=true shows why.")
+    elif paper:
         notes.append("The paper's figures break its own constraints, and are not targets.")
     title = "Dynamic cell formation under uncertain demand"
     shown = {key: value for key, value in paper.items() if key in figures}
