@@ -207,6 +207,7 @@ FOREIGN.y = pyo.Var()
 FAULTS = {
     "c has the nonlinear term": lambda m, n: pyo.Constraint(expr=m.x * n.parent.x <= 1),
     "no key 'demnd'. Did you mean 'demand'": lambda m, n: n.data["demnd"],
+    "no key 'rye'": lambda m, n: n.data["yield"]["rye"],
     "neither to this node nor to an ancestor": lambda m, n: pyo.Constraint(expr=m.x <= FOREIGN.y),
     "several objectives": lambda m, n: pyo.Objective(expr=m.x),
     "changed an ancestor": lambda m, n: n.parent.x.fix(1),
@@ -226,10 +227,15 @@ def test_a_bad_model_names_the_node_and_the_cause(message):
             m.c = FAULTS[message](m, node)
 
     rows = [("r", None, 1, {"bad": False}), ("fine", "r", 0.5, {"bad": False})]
-    tree = Tree.from_nodes([*rows, ("culprit", "r", 0.5, {"bad": True, "demand": 1})])
+    tree = Tree.from_nodes([*rows, ("culprit", "r", 0.5, {"bad": True, "demand": 1, "yield": {}})])
     with pytest.raises(InputError, match=message) as caught:
         decomp.solve(Problem(build, tree))
     assert "node 'culprit'" in str(caught.value)
+
+
+def test_a_model_built_elsewhere_is_not_taken_for_an_empty_one():
+    with pytest.raises(InputError, match="returned a model of its own"):
+        decomp.solve(Problem(lambda m, node: FOREIGN, Tree.stagewise({})))
 
 
 def test_a_division_by_zero_at_one_node_is_named():

@@ -25,8 +25,14 @@ class _MissingKeyError(KeyError):
 
 
 class _NodeData(dict[Any, Any]):
+    """A copy of nested dicts that knows which keys there are when one is missing."""
+
     def __missing__(self, key: Any) -> Any:
-        raise _MissingKeyError(key)
+        raise _MissingKeyError(key, self)
+
+
+def _watched(data: Any) -> _NodeData:
+    return _NodeData({k: _watched(v) if type(v) is dict else v for k, v in data.items()})
 
 
 class NodeView:
@@ -34,7 +40,7 @@ class NodeView:
 
     def __init__(self, node: Node, data: Any, past: tuple[Any, ...], watch: Watch | None) -> None:
         self.stage = node.stage
-        self.data = _NodeData(data)
+        self.data = _watched(data)
         self.past = past
         self.parent = past[-1] if past else None
         self._node, self._watch = node, watch
@@ -130,16 +136,21 @@ class BuilderCompiler:
         for ancestor in ancestors:
             ancestor.state = ancestor.state or _state(ancestor)
         try:
-            self._build(block, NodeView(node, data, past, watch))
+            returned = self._build(block, NodeView(node, data, past, watch))
         except _MissingKeyError as error:
-            key = error.args[0]
+            key, keys = error.args
             raise InputError(
-                f"{place}: its data has no key {key!r}. {nearest(key, data)}"
+                f"{place}: its data has no key {key!r}. {nearest(key, keys)}"
             ) from None
         except DecompError as error:
             raise type(error)(f"{place}: {error}") from None
         except Exception as error:
             raise blame_user(error, f"{place}: the builder") from error
+        if isinstance(returned, pyo.Block) and returned.model() is not block:
+            raise InputError(
+                f"{place}: the builder returned a model of its own. Add the components to the "
+                "block that it is given."
+            )
         if any(_state(ancestor) != ancestor.state for ancestor in ancestors):
             raise InputError(
                 f"{place}: the builder changed an ancestor's block. A node may read its "

@@ -232,7 +232,7 @@ def _linked(rows: Iterable[Any]) -> tuple[str, dict[str, tuple[Any, Data]], dict
         name, parent, probability, data = str(row[0]), row[1], row[2], row[3]
         if name in nodes:
             raise InputError(f"node {name!r} is listed twice")
-        if parent is None:
+        if parent is None or parent == "" or parent != parent:  # as data frames write "none"
             roots.append(name)
             probability = 1.0 if probability is None else probability
         else:
