@@ -21,16 +21,21 @@ else
     work+=(--out "$out")
 fi
 
+# Slurm warns this shell with USR1 before the time limit. The ranks then checkpoint and end.
 warned=
+requeue() {
+    if [[ $warned && ${SLURM_RESTART_COUNT:-0} -lt $requeues ]]; then
+        warned=
+        scontrol requeue "$SLURM_JOB_ID"
+    fi
+}
 trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1
-trap : TERM  # scancel signals the ranks itself: give them time to save
+trap requeue TERM  # if the warning was too short for a checkpoint, the last one serves
+
 "${launcher[@]}" decomp "${work[@]}" &
 run=$!
 while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
 wait "$run"
 code=$?
-
-if [[ $warned && $code -gt 128 && ${SLURM_RESTART_COUNT:-0} -lt $requeues ]]; then
-    scontrol requeue "$SLURM_JOB_ID"
-fi
+[[ $code == [023] ]] || requeue  # a result, bad input and infeasibility are final
 exit "$code"

@@ -34,7 +34,7 @@ from decomp.solvers import Solver
 
 Keys = Mapping[str, Any]
 _NOT_REQUESTED = {"out", "overwrite", "resume"}
-_INTERIM_SECONDS = 2.0
+_INTERIM_SECONDS, _INTERIM_SHARE = 0.1, 0.01  # the least pause, and the most of the time spent
 _within_job: ContextVar[bool] = ContextVar("within_job", default=False)
 _reopened: ContextVar[tuple[str, ...] | None] = ContextVar("reopened", default=None)
 
@@ -52,7 +52,7 @@ class Job:
         self.run = Run(options, self.world, loud=True)
         self.origin: dict[str, Any] = {"name": None, "parameters": {}, "inputs": {}}
         self.so_far: Callable[[], Keys] | None = None
-        self._written = -math.inf
+        self._next_interim = -math.inf
 
     def prepared(self, problem: Problem | Source) -> Problem:
         """The problem, loaded if it is a name, on the tree of `--scenarios` if that is given."""
@@ -192,12 +192,13 @@ class Job:
 
     def _write_interim(self, at_once: bool = False) -> None:
         """Keep the best answer so far on disk, for the case that this run gets no last word."""
-        out = self.options.out
-        due = at_once or time.monotonic() - self._written >= _INTERIM_SECONDS
+        out, began = self.options.out, time.monotonic()
+        due = at_once or began >= self._next_interim
         if out is not None and self.so_far and self.world.leads and due:
             with suppress(OSError):  # a full disk is reported at the end, and may clear by then
                 write_json(out / RESULT, self._document({**self.so_far(), "status": "interrupted"}))
-            self._written = time.monotonic()
+            spent = time.monotonic() - began
+            self._next_interim = began + min(max(_INTERIM_SECONDS, spent / _INTERIM_SHARE), 30)
 
     def result(self, keys: Keys) -> Result:
         """The same on every rank. Collective."""

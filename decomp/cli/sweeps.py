@@ -113,7 +113,12 @@ class SweepFolder:
 
     def _only(self, number: int, overwrite: bool, resume: bool) -> Document:
         found: list[Document] = []
-        start = partial(verbs.start, self.points[number], self.out / str(number), overwrite)
+        out = self.out / str(number)
+        if parallel.world().leads:  # a point that is taken or done has not failed
+            with folder.claimed(out, overwrite, resume):
+                pass
+        parallel.world().any(False)
+        start = partial(verbs.start, self.points[number], out, overwrite)
         work = partial(self._go_on, number) if resume else start
         if error := self._attempt(number, lambda: found.append(work()), alone=True):
             raise error
