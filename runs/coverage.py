@@ -26,7 +26,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "`srp`": {"estimator": "srp"},
     "`a2rp`": {"estimator": "a2rp"},
     "`mrp`, sequential": {"estimator": "mrp", "target_gap": 0.0},
-    "`classic`, `lhs`": {"sampling": "lhs"},
 }
 HEADINGS = (
     "| Problem | Estimator | Both limits hold | Width | Gap limit holds | Gap limit | Rounds |\n"

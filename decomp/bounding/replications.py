@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -65,11 +66,15 @@ class Round:
         if not self._classic:
             self._proposal[f"{plan.number}/propose"] = partial(self._solve, _PROPOSE, 0)
 
-    def work(self, rival: np.ndarray | None) -> bool:
-        """Whether all of it was done in time. `rival` is the expected-value decision."""
-        tasks, self._rival = self.tasks, rival
+    def work(self, beside: dict[str, Task], rival: Callable[[], np.ndarray | None]) -> bool:
+        """Whether all of it was done in time.
+
+        `rival()` is the expected-value decision, known once the tasks `beside` the solves are done.
+        """
+        tasks = self.tasks
         solves = {**self._proposal, **self._replications}
-        tasks.solve("sampled problems", solves, tasks.deadline(0.65))
+        tasks.solve("sampled problems", {**beside, **solves}, tasks.deadline(0.65))
+        self._rival = rival()
         if not len(self._proposed()):
             tasks.solve("sampled problems", solves, tasks.deadline(0.65))
         self.candidate = self._chosen()

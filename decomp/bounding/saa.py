@@ -15,7 +15,7 @@ from decomp.bounding.estimates import COUNT, INFEASIBLE, MEAN, SUMMARY, Estimate
 from decomp.bounding.options import SaaOptions
 from decomp.bounding.replications import Plan, Round, summaries
 from decomp.bounding.samples import Samples, thinned
-from decomp.bounding.tasks import DECISION, ENDINGS, LOWER, UPPER, Tasks, outcome, solved
+from decomp.bounding.tasks import DECISION, ENDINGS, LOWER, UPPER, Task, Tasks, outcome, solved
 from decomp.errors import InputError
 from decomp.methods.run import Run
 from decomp.model.expected import expected_value_problem
@@ -111,7 +111,6 @@ class Saa:
 
     def _rounds(self) -> None:
         run, target = self.run, self.options.target_gap
-        rival = self._expected_value_decision()
         while True:
             current = self.rounds[-1]
             plan = current.plan
@@ -119,7 +118,9 @@ class Saa:
                 f"{self.options.solves} sample(s) of {'x'.join(map(str, plan.sizes))}, and "
                 f"{plan.evaluate:,} scenarios to evaluate, on {run.world.size} rank(s)"
             )
-            in_time = current.work(rival)
+            wanted = self._mean_problem is not None and "ev" not in self.tasks.done
+            beside: dict[str, Task] = {"ev": self._solve_mean} if wanted else {}
+            in_time = current.work(beside, self._expected_value_decision)
             solves = current.solves()
             if solves and all(each[UPPER] == -math.inf for each in solves):
                 raise Stop("unbounded")
@@ -154,14 +155,13 @@ class Saa:
             raise Stop("stalled")
         return replace(plan, number=number, sizes=sizes, evaluate=2 * plan.evaluate)
 
+    def _solve_mean(self, run: Run, fair: float) -> np.ndarray:
+        assert self._mean_problem is not None
+        return outcome(solved(self._mean_problem, run, fair, method="ef", max_iterations=None))
+
     def _expected_value_decision(self) -> np.ndarray | None:
-        if (share := self._mean_problem) is None:
+        if self._mean_problem is None:
             return None
-
-        def solve(run: Run, fair: float) -> np.ndarray:
-            return outcome(solved(share, run, method="ef", max_iterations=None))
-
-        self.tasks.do("expected-value problem", {"ev": solve}, self.tasks.deadline(0.1))
         found = self.tasks.done.get("ev")
         if found is None or not math.isfinite(found[UPPER]):
             self._no_vss = "no solution of the expected-value problem was found"
