@@ -227,10 +227,10 @@ def test_hurried_integer_solves_keep_their_valid_side(monkeypatch):
     problem = random_trees.problem(2, 2, integer="general", sense=-1)
     exact, limits = decomp.bounds(problem, gap=0), Run.limits
 
-    def hurried(run, gap=0.0, seconds=np.inf, **more):
+    def hurried(run, gap=0.0, seconds=np.inf, *rest, **more):
         if "light" in more and seconds < 1e5:
             more["watch"] = lambda objective, bound: objective < np.inf
-        return limits(run, gap, seconds, **more)
+        return limits(run, gap, seconds, *rest, **more)
 
     monkeypatch.setattr(Run, "limits", hurried)
     result = decomp.bounds(problem, gap=0, time_limit=1e4)
