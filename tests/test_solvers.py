@@ -35,6 +35,11 @@ def test_an_unbounded_problem(solver):
     assert decomp.solve(model, sample=3, solver=solver).status == "unbounded"
 
 
+def test_evaluate_needs_no_duals():
+    plan = {"acres[wheat]": 120, "acres[corn]": 80, "acres[beets]": 300}
+    assert decomp.evaluate("farmer", plan, solver="scip").objective == pytest.approx(-107_240)
+
+
 def test_what_a_solver_cannot_do_is_said_before_the_solve():
     with pytest.raises(decomp.InputError, match="needs dual values"):
         decomp.solve("farmer", "benders", solver="scip")

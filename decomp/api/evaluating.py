@@ -19,7 +19,7 @@ from decomp.formats import folder
 from decomp.formats.results import checked_decision, read_decision
 from decomp.methods import dispatch
 from decomp.methods.benders.recourse import Recourse
-from decomp.methods.evaluation import first_stage_from, scenario_costs
+from decomp.methods.evaluation import first_stage_from, scenario_costs, with_duals
 from decomp.methods.run import Policy
 from decomp.model.gathering import packed, unpacked
 from decomp.model.problem import Problem
@@ -81,7 +81,7 @@ def evaluate(
 def _solve_leaves(job: Job, share: Share, first_stage: np.ndarray, keep_policy: bool) -> None:
     run, world, options = job.run, share.world, job.options
     run.method = "benders"
-    costs = scenario_costs(Recourse(share, run), first_stage, keep_policy)
+    costs = scenario_costs(Recourse(share, with_duals(run)), first_stage, keep_policy)
     probability = share.levels[1].probability
     hopeless = costs.lower == math.inf
     sums = world.sum(np.array([hopeless.sum(), probability[hopeless].sum()]))

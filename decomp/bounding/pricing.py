@@ -24,12 +24,11 @@ from decomp.bounding.tasks import (
     label,
     outcome,
     solved,
-    with_duals,
 )
 from decomp.methods.benders.feasibility import elastic
 from decomp.methods.benders.recourse import Recourse
 from decomp.methods.ef import cost_scale
-from decomp.methods.evaluation import root_lp, scenario_costs
+from decomp.methods.evaluation import root_lp, scenario_costs, with_duals
 from decomp.methods.run import NOISE, Run
 from decomp.model.extensive import extensive_form
 from decomp.model.forests import Scenarios

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decomp.bounding.tasks import label, solved, with_duals
+from decomp.bounding.tasks import label, solved
 from decomp.methods import dispatch
 from decomp.methods.benders.recourse import Recourse
-from decomp.methods.evaluation import scenario_costs
+from decomp.methods.evaluation import scenario_costs, with_duals
 from decomp.methods.run import Run
 from decomp.model.gathering import packed, unpacked
 from decomp.model.growth import grow

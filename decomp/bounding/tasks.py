@@ -19,7 +19,6 @@ from decomp.methods import dispatch
 from decomp.methods.run import Arrays, Keeper, Run
 from decomp.model.share import Share
 from decomp.parallel import SERIAL, Stop
-from decomp.solvers import gives_duals
 
 Task = Callable[[Run, float], np.ndarray]  # takes a serial run, and its fair share of seconds
 ENDINGS = ("complete", "stalled", "iteration_limit", "time_limit")  # stored as their positions
@@ -179,11 +178,6 @@ def solved(
             return inner
         run.check()
         seconds = 4 * max(seconds, 0.01)
-
-
-def with_duals(run: Run) -> Run:
-    """For pricing a decision, which HiGHS takes over from a solver that gives no dual values."""
-    return run if gives_duals(run.options.solver) else run.inner(solver="highs")
 
 
 def ending(run: Run) -> int:

@@ -79,7 +79,9 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f"{path}: expected a JSON object")
     version = document.get("format", FORMAT)
-    if not isinstance(version, int) or version > FORMAT:
+    if not isinstance(version, int | float):
+        raise InputError(f"{path}: its format is {version!r}, not a number")
+    if version > FORMAT:
         raise InputError(f"{path} has format {version!r}, which needs a newer version of decomp")
     return document
 
@@ -123,7 +125,7 @@ def checked_decision(values: object, place: str) -> dict[str, float]:
     decision = plain(values)
     for name, value in decision.items():
         if not isinstance(value, int | float):
-            raise InputError(f"{place}: the value of {name} is {value!r}, not a finite number")
+            raise InputError(f"{place}: the value of {name} is not a finite number")
     return decision
 
 
@@ -143,8 +145,8 @@ def _decision_table(path: Path) -> dict[str, float]:
         if stages and numbers[stages][i]:
             continue
         name = from_text(sheet.columns[names][i])
-        if value is None:
-            raise sheet.error(i, values, "the cell is empty")
+        if value is None or not name:
+            raise sheet.error(i, values if name else names, "the cell is empty")
         if name in decision:
             raise sheet.error(i, names, f"{name} is listed twice")
         decision[name] = value

@@ -22,6 +22,11 @@ def root_lp(share: Share) -> Lp:
     return template.shape.lp(template.numbers(share.root.values[0]))
 
 
+def with_duals(run: Run) -> Run:
+    """For pricing a decision, which HiGHS takes over from a solver that gives no dual values."""
+    return run if solvers.gives_duals(run.options.solver) else run.inner(solver="highs")
+
+
 def first_stage_from(share: Share, given: Mapping[str, float], run: Run) -> np.ndarray | None:
     """The root's variables for a decision by name, or None if it breaks the root's constraints.
 

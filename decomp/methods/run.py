@@ -287,11 +287,15 @@ class Run:
                 x = unpacked(share, parts) if "policy" in parts[0] else None
                 self.offer(Policy(float(parts[0]["cost"]), parts[0]["first_stage"], x))
 
+    def kept(self, **instead: Callable[[], Arrays]) -> Arrays:
+        """This rank's part of a checkpoint."""
+        parts = {owner: arrays() for owner, arrays in (self.keepers | instead).items()}
+        return {f"{owner}.{key}": v for owner, part in parts.items() for key, v in part.items()}
+
     def checkpoint(self) -> None:
         """Collective."""
         if self.keeper:
-            parts = {owner: arrays() for owner, arrays in self.keepers.items()}
-            self.keeper.save({f"{o}.{k}": v for o, part in parts.items() for k, v in part.items()})
+            self.keeper.save(self.kept())
 
     def restored(self, owner: str) -> list[Arrays]:
         """What `keepers[owner]` gave on each rank that had anything, in the run being resumed."""

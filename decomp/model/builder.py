@@ -35,21 +35,17 @@ def _watched(data: Any) -> _NodeData:
     return _NodeData({k: _watched(v) if type(v) is dict else v for k, v in data.items()})
 
 
+@dataclass(frozen=True)
 class NodeView:
-    """What a builder may know of its node."""
+    """All that a builder may know of its node."""
 
-    def __init__(self, node: Node, data: Any, past: tuple[Any, ...], watch: Watch | None) -> None:
-        self.stage = node.stage
-        self.data = _watched(data)
-        self.past = past
-        self.parent = past[-1] if past else None
-        self._node, self._watch = node, watch
+    stage: int
+    data: _NodeData
+    past: tuple[Any, ...]
 
     @property
-    def name(self) -> str:
-        if self._watch:
-            self._watch.trip()
-        return self._node.name
+    def parent(self) -> Any:
+        return self.past[-1] if self.past else None
 
 
 @dataclass(eq=False)
@@ -114,7 +110,7 @@ class BuilderCompiler:
         symbols = [Symbol(node.stage, j, self._watch) for j in range(len(node.numbers))]
         try:
             with _quiet_pyomo(logging.NOTSET):
-                built = self._run(node, node.form.fill(symbols), parent, self._watch)
+                built = self._run(node, node.form.fill(symbols), parent, symbolic=True)
         except Exception:  # a real fault shows again on plain numbers, with a better message
             return None
         return None if self._watch.tripped else built
@@ -124,11 +120,11 @@ class BuilderCompiler:
         if built is None or known is None or not _same(known, node):
             parent = self._numeric(node.parent) if node.parent else None
             with _quiet_pyomo(logging.ERROR):
-                built = self._run(node, node.data, parent, None)
+                built = self._run(node, node.data, parent, symbolic=False)
             self._plain[node.stage] = (node, built)
         return built
 
-    def _run(self, node: Node, data: Any, parent: _Built | None, watch: Watch | None) -> _Built:
+    def _run(self, node: Node, data: Any, parent: _Built | None, symbolic: bool) -> _Built:
         place = f"node {node.name!r}"
         block = pyo.ConcreteModel()
         past = parent.blocks if parent else ()
@@ -136,7 +132,7 @@ class BuilderCompiler:
         for ancestor in ancestors:
             ancestor.state = ancestor.state or _state(ancestor)
         try:
-            returned = self._build(block, NodeView(node, data, past, watch))
+            returned = self._build(block, NodeView(node.stage, _watched(data), past))
         except _MissingKeyError as error:
             key, keys = error.args
             raise InputError(
@@ -157,7 +153,7 @@ class BuilderCompiler:
                 "ancestors' variables; to limit one, add a constraint to the node's own block."
             )
         inherited = parent.variables if parent else ChainMap()
-        found = extract(block, node.stage, inherited, place, symbolic=watch is not None)
+        found = extract(block, node.stage, inherited, place, symbolic)
         shape = self._shapes.setdefault(found.template.shape.key, found.template.shape)
         found.template = replace(found.template, shape=shape)
         own = {}
@@ -171,7 +167,7 @@ class BuilderCompiler:
 def _same(a: Node | None, b: Node | None) -> bool:
     """Whether two nodes, perhaps of different samples, are sure to build the same block."""
     while a is not b:
-        if a is None or b is None or a.form is not b.form or a.name != b.name:
+        if a is None or b is None or a.form is not b.form:
             return False
         if not np.array_equal(a.numbers, b.numbers):
             return False

@@ -86,7 +86,7 @@ def solve(share: Share, run: Run) -> None:
         take(local.bound, local.policy, local.iterations)
         run.on_step()
         if run.keeper and run.keeper.due():
-            run.keeper.save_alone({f"answer.{k}": v for k, v in local.answer_arrays(tree).items()})
+            run.keeper.save_alone(run.kept(answer=lambda: local.answer_arrays(tree)))
 
     local.on_step = show if world.leads else local.on_step
     layout = Layout(tree)
