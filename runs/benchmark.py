@@ -63,7 +63,7 @@ def _commands(
     order = np.argsort(lp.column, kind="stable")
     start = np.searchsorted(lp.column[order], np.arange(len(lp.cost) + 1))
     arrays = vars(lp) | {"row": lp.row[order], "value": lp.value[order], "start": start}
-    np.savez(scratch / "lp.npz", sense=share.sense, **arrays)
+    np.savez(scratch / "lp.npz", allow_pickle=False, sense=share.sense, **arrays)
     for method in ("mip",) if share.integer_stages else ("ipm", "simplex"):
         yield "HiGHS", python(_PROGRAM, method, scratch / "lp.npz")
     if share.stages == 2:

@@ -22,7 +22,7 @@ def highs(method: str, path: str) -> float | None:
     import numpy as np
 
     lp, model = np.load(path), highspy.Highs()
-    options = {"output_flag": False, "mip_rel_gap": GAP, "run_crossover": "off"}
+    options: dict[str, Any] = {"output_flag": False, "mip_rel_gap": GAP, "run_crossover": "off"}
     for option, value in (options | ({} if method == "mip" else {"solver": method})).items():
         model.setOptionValue(option, value)
     sizes = (len(lp["cost"]), len(lp["row_lower"]), len(lp["value"]))

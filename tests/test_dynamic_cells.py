@@ -194,12 +194,17 @@ def test_the_checker_finds_each_kind_of_fault(period, change, fault):
 
 
 def with_fixed(shop, plan):
-    values = {step.name: whole_values(shop, step) for step in plan}
+    """For one period, whose nodes differ in their demand."""
     model = CellModel(shop)
 
     def build(m, node):
         model(m, node)
-        for name, value in values[node.name].items():
+        (step,) = (
+            s
+            for s in plan
+            if s.stage == node.stage and (not s.stage or s.demand == node.data["demand"])
+        )
+        for name, value in whole_values(shop, step).items():
             m.find_component(name).fix(value)
 
     return decomp.Problem(build, tree_of(shop))
