@@ -85,7 +85,7 @@ def main(problem: str, sample: int) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     run = measure(problem, sample)
     print(
-        f"measured: {run.seconds(1) - run.serial:.1f} s in {len(run.rounds)} rounds of subproblems, "
+        f"measured: {run.seconds(1) - run.serial:.1f} s in {len(run.rounds)} rounds, "
         f"{run.serial:.1f} s outside them; {len(run.messages)} collectives, "
         f"{sum(run.messages):,} bytes in all, the largest {max(run.messages):,}"
     )

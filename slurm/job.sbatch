@@ -15,12 +15,6 @@ work=(solve farmer --set scenarios=100000 --method benders)
 launcher=(srun --mpi=pmi2 --kill-on-bad-exit=1)  # --mpi=pmix for Open MPI
 requeues=20
 
-if [[ -e $out/request.json ]]; then
-    work=(resume "$out")
-else
-    work+=(--out "$out")
-fi
-
 # Slurm warns this shell with USR1 before the time limit. The ranks then checkpoint and end.
 warned=
 requeue() {
@@ -32,10 +26,19 @@ requeue() {
 trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1
 trap requeue TERM  # if the warning was too short for a checkpoint, the last one serves
 
-"${launcher[@]}" decomp "${work[@]}" &
-run=$!
-while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
-wait "$run"
-code=$?
+launch() {
+    if [[ -e $out/request.json ]]; then
+        "${launcher[@]}" decomp resume "$out" &
+    else
+        "${launcher[@]}" decomp "${work[@]}" --out "$out" &
+    fi
+    run=$!
+    while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
+    wait "$run"
+    code=$?
+}
+launch
+# MPI now and then crashes as it starts, which must not cost the place in the queue.
+[[ $warned || $code =~ ^([0-3]|130|138|143)$ || $SECONDS -gt 60 ]] || launch
 [[ $code == [023] ]] || requeue  # a result, bad input and infeasibility are final
 exit "$code"

@@ -98,8 +98,9 @@ def test_the_command_resumes_from_anywhere_and_refuses_other_data(tmp_path):
     (tmp_path / "model.py").write_text(
         "import decomp\n"
         "def problem(data, cap: float = 0):\n"
-        "    days = [(0.25, {'demand': min(cap, float(d))}) for d in open(data + '.txt').read().split()]\n"
-        "    return decomp.Problem(decomp.load('newsvendor').build, decomp.Tree.stagewise({}, days))"
+        "    demands = map(float, decomp.read_text(data + '.txt').split())\n"
+        "    tree = decomp.Tree.stagewise({}, [(0.25, {'demand': min(cap, d)}) for d in demands])\n"
+        "    return decomp.Problem(decomp.load('newsvendor').build, tree)"
     )
     line = ("solve", "model.py", "--set=data=demand", "--set=cap=inf", "--method=benders")
     assert answer(*line, "--max-iterations=1", "--out=out", cwd=tmp_path)["iterations"] == 1
@@ -119,10 +120,11 @@ def test_a_changed_model_is_refused(name, tmp_path, monkeypatch):
     verb, options = troubled.METHODS[name]
 
     def start(**more):
-        return getattr(decomp, verb)(troubled.problem(), out=tmp_path, **options, **more)
+        return getattr(decomp, verb)(troubled.problem(name), out=tmp_path, **options, **more)
 
     start(time_limit=0)
     monkeypatch.setattr("scenarios.farmer.PRICE_OVER_QUOTA", 11)
+    monkeypatch.setattr("scenarios.hydro.SHORTAGE_COST", 1001)
     with pytest.raises(decomp.InputError, match="has changed"):
         start(resume=True)
 

@@ -106,7 +106,7 @@ def test_a_fault_is_named_with_its_line(text, said, tmp_path):
 def test_a_file_from_windows(encoding, tmp_path):
     (tmp_path / "é").mkdir()
     (tmp_path / "é" / "model.py").write_text(MODEL)
-    text = "verb = 'solve'\r\nproblem = 'é\\model.py'\r\nout = 'a\\b'\r\n[resources]\r\ntime = 12:00:00"
+    text = "verb='solve'\r\nproblem='é\\model.py'\r\nout='a\\b'\r\n[resources]\r\ntime=12:00:00"
     file = written(tmp_path, text, encoding=encoding)
     assert (file.request.problem, file.out) == ("é/model.py", tmp_path / "a" / "b")
     assert file.resources.seconds == 12 * 3600
@@ -248,3 +248,10 @@ def test_the_script_keeps_names_whole_and_requeues_when_it_should(
     arguments = (tmp_path / "arguments").read_text().split("\0")
     assert {str(folder), str(file.path), str(file.out)} <= set(arguments)
     assert done.returncode == int(code) and (tmp_path / "requeued").exists() == requeued
+
+
+@pytest.mark.parametrize(("code", "launches"), [(15, 2), (137, 2), (1, 1), (143, 1)])
+def test_the_script_tries_again_once_if_mpi_crashes_at_the_start(code, launches, tmp_path):
+    file = written(tmp_path, FARMER + f"""resources.launcher = 'sh -c "echo once; exit {code}"'""")
+    done = subprocess.run(["bash", "-c", slurm.script(file, file.out)], capture_output=True)
+    assert (done.returncode, done.stdout.count(b"once")) == (code, launches)

@@ -48,7 +48,8 @@ def finished(job):
 def submitted(folder, name, more, monkeypatch, trouble="wait 4 0"):
     verb, options = troubled.METHODS[name]
     (folder / "job.toml").write_text(
-        f"verb = {verb!r}\nproblem = {troubled.__file__!r}\nout = 'out'\n[options]\n"
+        f"verb = {verb!r}\nproblem = {troubled.__file__!r}\nout = 'out'\n"
+        f"[parameters]\nname = {name!r}\n[options]\n"
         + "".join(f"{key} = {value!r}\n" for key, value in options.items())
         + more
     )

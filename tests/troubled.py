@@ -1,4 +1,4 @@
-"""The farmer's problem, with trouble at a chosen iteration or task of a real command.
+"""Small problems, with trouble at a chosen iteration or task of a real command.
 
 TROUBLE in the environment is "WHAT STEP RANK". Each rank writes its id to $PIDS/RANK, if set.
 """
@@ -15,7 +15,7 @@ from decomp.methods.run import Run
 
 METHODS = {
     "benders": ("solve", {"method": "benders", "sample": 40, "gap": 1e-7}),
-    "ph": ("solve", {"method": "ph", "sample": 12, "bundles": 12, "rho": 0.3, "gap": 1e-7}),
+    "ph": ("solve", {"method": "ph", "bundles": 9, "gap": 1e-6}),
     "saa": ("saa", {"sample": 10, "replications": 6, "evaluate": 200}),
 }
 steps = 0
@@ -23,12 +23,17 @@ steps = 0
 
 def arguments(name):
     verb, options = METHODS[name]
-    return [verb, __file__, *(f"--{key}={value}" for key, value in options.items())]
+    return [
+        verb,
+        __file__,
+        f"--set=name={name}",
+        *(f"--{key}={value}" for key, value in options.items()),
+    ]
 
 
 def unbroken(name):
     verb, options = METHODS[name]
-    return getattr(decomp, verb)(decomp.load("farmer", yields="uniform"), **options)
+    return getattr(decomp, verb)(_loaded(name), **options)
 
 
 def assert_as_unbroken(result, whole):
@@ -80,9 +85,15 @@ def _after_trouble(method):
     return call
 
 
-def problem(label: str = ""):
+def _loaded(name):
+    if name == "ph":  # it closes the farmer's gap in four iterations
+        return decomp.load("hydro", stages=4, outcomes=2)
+    return decomp.load("farmer", yields="uniform")
+
+
+def problem(name: str, label: str = ""):
     if "PIDS" in os.environ:
         Path(os.environ["PIDS"], str(parallel.world().rank)).write_text(str(os.getpid()))
     if "TROUBLE" in os.environ and Run.step.__name__ == "step":
         Run.step, Tasks._tell = _after_trouble(Run.step), _after_trouble(Tasks._tell)
-    return decomp.load("farmer", yields="uniform")
+    return _loaded(name)

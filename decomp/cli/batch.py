@@ -103,6 +103,7 @@ def submit(
     with redirect_stdout(sys.stderr):  # the model's file may print
         file.check()
     script = slurm.script(file, path)
+    encoded = script.encode("utf-8", "surrogateescape")  # whatever the locale
     if not dry_run:
         slurm.sbatch()
         claim = SweepFolder(request, path).claimed if request.axes else None
@@ -112,14 +113,14 @@ def submit(
         ):
             if overwrite and not claim:
                 folder.clear(path)
-            (path / slurm.SCRIPT).write_bytes(os.fsencode(script))
+            (path / slurm.SCRIPT).write_bytes(encoded)
         job = slurm.submit(path)
     if as_json:
         head = {"format": 1, "verb": "submit", "sense": "min", "ranks": file.resources.ranks}
         keys = {"seconds": time.monotonic() - began, "job": job, "out": str(path), "script": script}
         click.echo(json.dumps(head | keys))
     elif dry_run:
-        click.echo(os.fsencode(script), nl=False)
+        click.echo(encoded, nl=False)
     else:
         click.echo(f"submitted job {job}. Its log and results go to {click.format_filename(path)}")
 

@@ -8,7 +8,7 @@ import os
 import re
 import shlex
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -94,7 +94,7 @@ class Request(_Table):
     @property
     def axes(self) -> list[tuple[str, str, list[Any]]]:
         """The table, the key and the values of all that is swept. The last varies fastest."""
-        return [(table, *axis) for table, varied in self.sweep for axis in varied.items()]
+        return [(table, k, v) for table, varied in self.sweep for k, v in varied.items()]
 
     def combinations(self) -> list[tuple[Any, ...]]:
         return list(itertools.product(*(values for _, _, values in self.axes)))
@@ -245,7 +245,7 @@ class RunFile:
         request, seen = self.request, set()
         with chdir(self.directory):
             with self._blaming(("problem",)):
-                checks = {
+                checks: dict[str, Callable[[Mapping[str, Any]], object]] = {
                     "options": partial(verbs.check_options, request.verb),
                     "parameters": verbs.parameter_check(request.verb, request.problem),
                 }

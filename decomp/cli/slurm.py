@@ -29,11 +29,16 @@ requeue() {{
 trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1
 trap requeue TERM  # if the warning was too short for a checkpoint, the last one serves
 
-{command} &
-run=$!
-while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
-wait "$run"
-code=$?
+launch() {{
+    {command} &
+    run=$!
+    while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
+    wait "$run"
+    code=$?
+}}
+launch
+# MPI now and then crashes as it starts, which must not cost the place in the queue.
+[[ $warned || $code =~ ^([0-3]|130|138|143)$ || $SECONDS -gt 60 ]] || launch
 [[ $code == [023] ]] || requeue  # a result, bad input and infeasibility are final
 exit "$code"
 """

@@ -35,7 +35,7 @@ _ELSEWHERE = {
 def flags_of(verb: str) -> dict[str, Any]:
     """A verb's options are the flags of its command."""
     command = next(c for c in (*solving.COMMANDS, *bounding.COMMANDS) if c.name == verb)
-    return {flag.name: flag for flag in command.params if flag.name not in _NOT_OPTIONS}  # type: ignore[misc]
+    return {flag.name: flag for flag in command.params if flag.name not in _NOT_OPTIONS}
 
 
 def check_options(verb: str, given: Mapping[str, Any]) -> None:
