@@ -10,6 +10,7 @@ from scipy import stats
 
 import decomp
 from scenarios.cell_design import display
+from scenarios.cell_design.model import ByPair
 from scenarios.cell_design.problems import Priced, model_of, priced, read_design, tree_of
 from scenarios.cell_design.shop import Design, Shop, mean
 
@@ -90,6 +91,7 @@ class Experiments:
         model = model_of(shop)
         result = decomp.saa(
             decomp.Problem(model, tree_of(shop)),
+            method="ef" if isinstance(model, ByPair) else "auto",  # as measured on Table 4's sizes
             sample=sample,
             replications=replications,
             evaluate=evaluate or self.evaluate,
