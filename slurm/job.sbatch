@@ -28,9 +28,9 @@ trap requeue TERM  # if the warning was too short for a checkpoint, the last one
 
 launch() {
     if [[ -e $out/request.json ]]; then
-        "${launcher[@]}" decomp resume "$out" &
+        exec "${launcher[@]}" decomp resume "$out" &
     else
-        "${launcher[@]}" decomp "${work[@]}" --out "$out" &
+        exec "${launcher[@]}" decomp "${work[@]}" --out "$out" &
     fi
     run=$!
     while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early

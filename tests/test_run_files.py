@@ -231,7 +231,7 @@ def test_the_script_keeps_names_whole_and_requeues_when_it_should(
     """With stand-ins for the launcher and for scontrol."""
     number, code = ending.split()
     stubs = {
-        "launch": f'printf "%s\\0" "$PWD" "$@" > {tmp_path}/arguments\n'
+        "starter": f'printf "%s\\0" "$PWD" "$@" > {tmp_path}/arguments\n'
         f"trap 'exit {code}' USR1\nkill -{number} $PPID\n"
         + ("while :; do sleep 0.05; done" if number == "USR1" else f"sleep 0.2; exit {code}"),
         "scontrol": f'echo "$@" > {tmp_path}/requeued',
@@ -241,7 +241,7 @@ def test_the_script_keeps_names_whole_and_requeues_when_it_should(
         (tmp_path / name).chmod(0o755)
     folder = tmp_path / 'it\'s $(echo a) `b` "c"; {d}\n#e'
     folder.mkdir()
-    file = written(folder, FARMER + "resources.launcher = 'launch'", "a b*.toml")
+    file = written(folder, FARMER + "resources.launcher = 'starter'", "a b*.toml")
     slurms = {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)}
     environment = os.environ | slurms | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     done = subprocess.run(["bash", "-c", slurm.script(file, file.out)], env=environment, timeout=60)

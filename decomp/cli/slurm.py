@@ -17,6 +17,7 @@ from decomp.errors import DecompError, InputError
 SCRIPT = "job.sbatch"
 _WARNING, _REQUEUES = 300, 20
 
+# With `exec`, a launcher that has the name of one of these functions cannot call it instead.
 _BODY = """
 # Slurm warns this shell with USR1 before the time limit. The ranks then checkpoint and end.
 warned=
@@ -30,7 +31,7 @@ trap 'warned=1; kill -USR1 "$run" 2>/dev/null' USR1
 trap requeue TERM  # if the warning was too short for a checkpoint, the last one serves
 
 launch() {{
-    {command} &
+    exec {command} &
     run=$!
     while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
     wait "$run"
