@@ -202,7 +202,7 @@ def with_fixed(shop, plan):
         (step,) = (
             s
             for s in plan
-            if s.stage == node.stage and (not s.stage or s.demand == node.data["demand"])
+            if s.period == node.stage and (not s.period or s.demand == node.data["demand"])
         )
         for name, value in whole_values(shop, step).items():
             m.find_component(name).fix(value)

@@ -72,9 +72,13 @@ def scenario_costs(
 
 
 def leaf_costs(
-    recourse: Recourse, first_stage: np.ndarray, keep_policy: bool, allowance: float = math.inf
+    recourse: Recourse,
+    first_stage: np.ndarray,
+    keep_policy: bool,
+    allowance: float = math.inf,
+    effort: int | None = None,
 ) -> ScenarioCosts:
-    """The leaves' own costs.
+    """The leaves' own costs, with at most `effort` nodes in the search of each.
 
     Once integrality has added more than `allowance` to this rank's part of the expectation, the
     remaining leaves keep the bound of their relaxation and get no point.
@@ -98,7 +102,9 @@ def leaf_costs(
             upper[node] = math.inf
             if allowance >= 0:
                 enough = lower[node] + allowance / weight if limited else math.inf
-                bound, upper[node], x = leaves.solve_integer(rows[i], state[links], gap, enough)
+                bound, upper[node], x = leaves.solve_integer(
+                    rows[i], state[links], gap, enough, effort
+                )
                 allowance -= weight * max(bound - lower[node], 0.0) if limited else 0.0
                 lower[node], found.x[i] = max(bound, lower[node]), np.nan if x is None else x
         if policy is not None:

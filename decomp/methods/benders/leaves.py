@@ -198,17 +198,24 @@ class Leaves:
         return self._elastic, False
 
     def solve_integer(
-        self, row: int, links: np.ndarray, gap: float, enough: float = math.inf
+        self,
+        row: int,
+        links: np.ndarray,
+        gap: float,
+        enough: float = math.inf,
+        nodes: int | None = None,
     ) -> tuple[float, float, np.ndarray | None]:
         """One leaf with its integers: a bound, the cost of the best point found, and that point.
 
-        The solve ends early once its bound is above `enough`.
+        The solve ends early once its bound is above `enough`, or after so many `nodes`.
         """
         batch = self._batch(np.array([row]), links[None])
         model, self._current, constant = self._integer_model, row, float(batch.constant[0])
         self._load(model, batch, 0)
         status = model.solve(
-            self._run.limits(gap, until=lambda _, bound: bound + constant > enough, light=True)
+            self._run.limits(
+                gap, until=lambda _, bound: bound + constant > enough, nodes=nodes, light=True
+            )
         )
         self._run.check()
         if status is Status.INFEASIBLE:

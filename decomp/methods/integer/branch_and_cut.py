@@ -19,12 +19,14 @@ from decomp.methods.benders.node import NodeModel
 from decomp.methods.benders.recourse import Recourse, Selection
 from decomp.methods.ef import settled
 from decomp.methods.evaluation import leaf_costs, root_lp
-from decomp.methods.run import Policy, Run
+from decomp.methods.run import Policy, Run, relative_gap
 from decomp.model.share import Share
 from decomp.solvers import Rows, Status
 from decomp.solvers.lazy import LazySearch
 
 _TICK = 1.0  # seconds between looks at the clock and the bound, when no candidate comes
+_LONELY = 4.0  # seconds of searching, with few candidates, after which HiGHS tries the master
+_GLANCE = 500  # nodes for each leaf in the first look at a candidate
 _NOISE, _WORTH_A_ROW = 1e-8, 1e-5  # relative violations of a cut
 
 
@@ -36,6 +38,7 @@ class Verdict:
     cuts: Cuts
     relaxed: Cuts  # the cuts of the relaxations
     final: bool
+    ceilings: np.ndarray | None = None  # each cluster's cost, or inf, after a look with integers
 
 
 class BranchAndCut:
@@ -59,7 +62,9 @@ class BranchAndCut:
         self._suggested: dict[bytes, np.ndarray] = {}  # by the search's own heuristics
         self._standing: list[np.ndarray] = []
         self._excess = 0.0  # of the best policy's cost over its relaxation's
-        self._ticked = time.monotonic()
+        self._ticked = self._began = time.monotonic()
+        self._away = 0.0  # seconds since then that were not the search's own
+        self._patience = _LONELY
         self._bound: Callable[[], float] = lambda: -math.inf
 
     def solve(self) -> None:
@@ -75,13 +80,10 @@ class BranchAndCut:
         self.master.delete(np.arange(len(self._pool)))
         search = LazySearch(self.master.model.lp(), first, self)
         self._bound = search.bound
-        began, outside = time.monotonic(), run.times()
         try:
             search.run(0.9 * run.options.gap, run.remaining)
         finally:
-            now = run.times()
-            run.master_seconds += time.monotonic() - began
-            run.master_seconds -= sum(now[kind] - outside[kind] for kind in ("solve", "wait"))
+            run.master_seconds += self._searched()
             run.prove(self._proven())
         if search.bound() == math.inf and run.policy is None:
             raise run.infeasible(None)
@@ -96,8 +98,41 @@ class BranchAndCut:
         return self._pool[model.duals()[len(self.root.row_lower) :] != 0]
 
     def _everyone(self, *order: Any) -> Any:
-        self.world.broadcast(order)
-        return getattr(self, order[0])(*order[1:])
+        began = time.monotonic()
+        try:
+            self.world.broadcast(order)
+            return getattr(self, order[0])(*order[1:])
+        finally:
+            self._away += time.monotonic() - began
+
+    def _searched(self) -> float:
+        return time.monotonic() - self._began - self._away
+
+    def _solve_master_apart(self) -> None:
+        """When the master itself is the hard part, HiGHS's presolve and restarts often crack it.
+
+        SCIP cannot use its own, since it does not know all the rows.
+        """
+        run, began = self.run, time.monotonic()
+        model = run.solver(self.master.model.lp())
+        model.add_rows(self.master.rows(self._pool))
+
+        def until(objective: float, bound: float) -> bool:
+            run.prove(min(bound, run.objective))
+            return run.closed
+
+        with run.in_master():
+            model.solve(
+                run.limits(run.options.gap / 10, min(8 * self._patience, run.remaining / 2), until)
+            )
+        self._away += time.monotonic() - began
+        run.prove(min(model.bound, run.objective))
+        self._tick()
+        if model.objective < math.inf:
+            x, key = self._candidate(model.values())
+            verdict = self._verdict(x, key)
+            if not verdict.final and self._own_cost(x) + verdict.value < run.objective:
+                self._conclude(x, verdict)
 
     # Collective.
 
@@ -108,24 +143,24 @@ class BranchAndCut:
     def _relax(self, x: np.ndarray) -> tuple[float, Cuts]:
         value, cuts = self.recourse.cuts(self.recourse.state(x), self.everything)
         if not self.integer_recourse:
-            self.run.offer(Policy(self._own_cost(x) + value, x))
+            self._offer(x, value)
         return value, cuts
 
     def _tangents(self, x: np.ndarray) -> Cuts:
         return self.recourse.cuts(self.recourse.state(x), self.everything)[1]
 
-    def _resolve(self, x: np.ndarray, allowance: float) -> np.ndarray:
-        """Each cluster's mean cost with integers, or a bound that shows `x` to be no better."""
-        costs = leaf_costs(self.recourse, x, True, allowance)
-        weight, cluster, weights = (
-            self.everything.weight,
-            self.everything.cluster,
-            self.everything.weights,
-        )
-        sums = np.bincount(cluster, weight * costs.lower, len(weights))
-        sums = self.world.sum(np.r_[sums, weight @ costs.upper])
-        self.run.offer(Policy(self._own_cost(x) + float(sums[-1]), x, costs.policy))
-        return sums[:-1] / weights
+    def _resolve(self, x: np.ndarray, allowance: float, effort: int | None) -> np.ndarray:
+        """Each cluster's mean cost with integers, from below and from above."""
+        costs, chosen = leaf_costs(self.recourse, x, True, allowance, effort), self.everything
+        sides = (chosen.weight * side for side in (costs.lower, costs.upper))
+        sums = [np.bincount(chosen.cluster, side, len(chosen.weights)) for side in sides]
+        total = self.world.sum(np.array(sums))
+        self._offer(x, float(total[1].sum()), costs.policy)
+        return total / chosen.weights
+
+    def _offer(self, x: np.ndarray, recourse: float, policy: np.ndarray | None = None) -> None:
+        if self.root.violation(x) <= 1e-5:  # rounding can break the search's point
+            self.run.offer(Policy(self._own_cost(x) + recourse, x, policy))
 
     def _own_cost(self, x: np.ndarray) -> float:
         return float(self.root.cost @ x) + self.root.offset
@@ -148,9 +183,11 @@ class BranchAndCut:
         return self._verdicts[key]
 
     def _conclude(self, x: np.ndarray, verdict: Verdict) -> None:
-        state, before = self.recourse.state(x), self.run.objective
-        relaxed = self._own_cost(x) + verdict.value
-        means = self._everyone("_resolve", x, before - relaxed)
+        """Solve the leaves with their integers: briefly the first time, and then in full."""
+        state, before, weights = self.recourse.state(x), self.run.objective, self.everything.weights
+        own, effort = self._own_cost(x), _GLANCE if verdict.ceilings is None else None
+        relaxed = own + self._point(x, verdict.relaxed)[self.n :] @ weights
+        means, verdict.ceilings = self._everyone("_resolve", x, before - relaxed, effort)
         if self.run.objective < before:
             self._excess = self.run.objective - relaxed
         if means.max() == math.inf:
@@ -159,7 +196,13 @@ class BranchAndCut:
             cuts = lifted(verdict.relaxed, state, means)
         verdict.cuts = Cuts.joined([verdict.cuts, cuts])
         self._keep(cuts)
-        verdict.value, verdict.final = float(means @ self.everything.weights), True
+        verdict.value = max(verdict.value, float(means @ weights))
+        lead = relative_gap(self.run.objective, own + verdict.value)
+        verdict.final = (
+            effort is None or verdict.value == math.inf or lead <= self.run.options.gap / 2
+        )
+        if not verdict.final and self.run.objective < before:
+            self._standing.append(np.r_[x, verdict.ceilings])
         self._judged(x, verdict)
 
     def _judged(self, x: np.ndarray, verdict: Verdict) -> None:
@@ -173,7 +216,7 @@ class BranchAndCut:
         return np.r_[x, cuts.envelope(self.recourse.state(x), len(self.future.weights))[:-1]]
 
     def _proven(self) -> float:
-        bound = min(self._bound(), self.run.objective)
+        bound = min(max(self._bound(), self.run.bound), self.run.objective)
         return -math.inf if bound == math.inf else bound
 
     def _tick(self) -> None:
@@ -204,7 +247,7 @@ class BranchAndCut:
             return rows
         x, key = self._candidate(point)
         verdict = self._verdict(x, key)
-        if not verdict.final and not self._violated(point, _NOISE):
+        while not verdict.final and not self._violated(point, _NOISE):
             self._conclude(x, verdict)
         return self._violated(point, _NOISE, for_good)
 
@@ -217,6 +260,8 @@ class BranchAndCut:
     def accepts(self, point: np.ndarray) -> bool:
         x, key = self._candidate(point)
         verdict = self._verdicts.get(key)
+        if verdict is not None and verdict.ceilings is not None and not verdict.final:
+            return bool((point[self.n :] >= verdict.ceilings).all())
         if verdict is None or not verdict.final:
             self._suggested[key] = x
             return False
@@ -224,6 +269,10 @@ class BranchAndCut:
         return verdict.value < math.inf and not (excess > 0).any()
 
     def between_nodes(self) -> list[np.ndarray]:
+        if self._searched() > self._patience:
+            if len(self._verdicts) < 10 * self._searched():
+                self._solve_master_apart()
+            self._patience *= 8
         hopeful = []
         suggested, self._suggested = self._suggested, {}
         for x in suggested.values():
@@ -232,7 +281,7 @@ class BranchAndCut:
             if estimate >= self.run.objective and self._verdicts:
                 continue
             verdict = self._verdict(x, x.tobytes())
-            if not verdict.final:
+            if not verdict.final and verdict.ceilings is None:
                 hopeful.append((self._own_cost(x) + verdict.value, x, verdict))
         if hopeful and self._bound() > -math.inf:  # guesses made before any bound are poor
             relaxed, x, verdict = min(hopeful, key=lambda each: each[0])
