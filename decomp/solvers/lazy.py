@@ -48,6 +48,7 @@ class LazySearch:
         self.error: BaseException | None = None
         self._last_bound = -math.inf
         model.hideOutput()
+        model.setSeparating(scip.SCIP_PARAMSETTING.OFF)  # its cuts cost more than they save
         self.x = [
             model.addVar(vtype="I" if whole else "C", lb=_side(low), ub=_side(high), obj=cost)
             for cost, low, high, whole in zip(lp.cost, lp.lower, lp.upper, lp.integer, strict=True)
