@@ -8,12 +8,13 @@ the same error. A failed rank whose roll call goes unanswered aborts the job.
 from __future__ import annotations
 
 import os
+import re
 import sys
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -299,6 +300,17 @@ def _foreign_launcher(name: str) -> bool:
     return wheel or "OMPI_COMM_WORLD_SIZE" in os.environ
 
 
+def _unname_shared_memory() -> None:
+    """Once all ranks have mapped MPICH's segment, it needs no name.
+
+    The name comes from the job's and the step's id, and stays if the ranks are killed. The same
+    job, requeued, would then open the old segment and crash as MPI starts.
+    """
+    with suppress(OSError), open("/proc/self/maps", errors="replace") as maps:
+        for path in set(re.findall(r"/dev/shm/mpich_shm_\w+$", maps.read(), re.MULTILINE)):
+            os.unlink(path)
+
+
 @cache
 def world() -> World:
     """All ranks of this job. MPI is loaded only under a launcher, or if the caller loaded it."""
@@ -323,4 +335,9 @@ def world() -> World:
             "library do not match. Use that library's own mpiexec, `decomp -n`, or srun with "
             "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
         )
-    return SERIAL if comm.size == 1 else World(comm.Dup())
+    if comm.size == 1:
+        return SERIAL
+    joined = World(comm.Dup())
+    joined.any(False)
+    _unname_shared_memory()
+    return joined

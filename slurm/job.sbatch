@@ -38,7 +38,7 @@ launch() {
     code=$?
 }
 launch
-# MPI now and then crashes as it starts, which must not cost the place in the queue.
+# A crash of MPI as it starts must not cost the place in the queue.
 [[ $warned || $code =~ ^([0-3]|130|138|143)$ || $SECONDS -gt 60 ]] || launch
 [[ $code == [023] ]] || requeue  # a result, bad input and infeasibility are final
 exit "$code"

@@ -84,6 +84,7 @@ def test_a_job_that_cannot_heed_the_warning_goes_on_from_its_last_checkpoint(tmp
     troubled.wait_for(lambda: time.sleep(1) or field(job, "RestartCnt") == ["1"], 300)
     assert finished(job) == ["COMPLETED"], log(tmp_path)
     assert "DUE TO TIME LIMIT" in log(tmp_path) and "resuming after iteration 2" in log(tmp_path)
+    assert "MPI_Init" not in log(tmp_path)  # the killed ranks left nothing in its way
     troubled.assert_as_unbroken(decomp.load(tmp_path / "out"), troubled.unbroken("ph"))
 
 
