@@ -63,15 +63,35 @@ def _print(result: Document, as_json: bool, output: IO[str], width: int | None) 
         else:
             from decomp.report.terminal import show
 
-            show(_with_table(result) if result["verb"] == "sweep" else result, output, width)
+            show(
+                _with_tables(result, width) if result["verb"] == "sweep" else result, output, width
+            )
         output.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
 
 
-def _with_table(sweep: Document) -> Document:
-    table = {"kind": "table", "title": "Sweep", **sweep["table"]}
-    return {key: sweep[key] for key in ("status", "ranks", "seconds")} | {"exhibits": [table]}
+def _with_tables(sweep: Document, width: int | None) -> Document:
+    """A table that is too wide goes on below, with the swept columns again."""
+    from decomp.report.terminal import cell
+
+    columns, rows, lead = sweep["table"]["columns"], sweep["table"]["rows"], len(sweep["swept"])
+    widths = [3 + max(len(cell(v)) for v in column) for column in zip(columns, *rows, strict=True)]
+    parts = [list(range(lead + 1))]
+    for j in range(lead + 1, len(columns)):
+        if sum(widths[i] for i in (*parts[-1], j)) > (width or 160):
+            parts.append(list(range(lead)))
+        parts[-1].append(j)
+    tables = [
+        {
+            "kind": "table",
+            "title": "Sweep" if part is parts[0] else "Sweep, continued",
+            "columns": [columns[j] for j in part],
+            "rows": [[row[j] for j in part] for row in rows],
+        }
+        for part in parts
+    ]
+    return {key: sweep[key] for key in ("status", "ranks", "seconds")} | {"exhibits": tables}
 
 
 def exit_code(result: Document) -> int:
