@@ -33,6 +33,7 @@ launch() {
         exec "${launcher[@]}" decomp "${work[@]}" --out "$out" &
     fi
     run=$!
+    [[ $warned ]] && kill -USR1 "$run"  # the warning came a moment too soon
     while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
     wait "$run"
     code=$?

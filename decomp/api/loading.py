@@ -52,7 +52,7 @@ def load_problem(source: Source, parameters: Mapping[str, Any]) -> Problem:
         problem, values = call(find("problems", name), parameters, name)
     elif path.suffix == ".py":
         name, files = str(path.resolve()), [path]
-        problem, values = call(_function_in(path), parameters, f"problem() in {path}")
+        problem, values = call(function_in(path), parameters, f"problem() in {path}")
     else:
         from decomp.formats.smps import read_smps, smps_files
 
@@ -103,7 +103,7 @@ def find(kind: str, name: str) -> Callable[..., Any]:
     raise InputError(f"{name}: no such file, folder or library problem.{hint}")
 
 
-def _function_in(path: Path) -> Callable[..., Any]:
+def function_in(path: Path) -> Callable[..., Any]:
     specification = importlib.util.spec_from_file_location(f"decomp_model_{path.stem}", path)
     assert specification and specification.loader
     module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)

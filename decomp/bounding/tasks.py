@@ -14,11 +14,11 @@ from itertools import takewhile
 
 import numpy as np
 
-from decomp.bounding.tickets import Tickets, release
 from decomp.methods import dispatch
 from decomp.methods.run import Arrays, Keeper, Run
 from decomp.model.share import Share
 from decomp.parallel import SERIAL, Stop
+from decomp.parallel.tickets import Tickets, release
 
 Task = Callable[[Run, float], np.ndarray]  # takes a serial run, and its fair share of seconds
 ENDINGS = ("complete", "stalled", "iteration_limit", "time_limit")  # stored as their positions

@@ -33,6 +33,7 @@ trap requeue TERM  # if the warning was too short for a checkpoint, the last one
 launch() {{
     exec {command} &
     run=$!
+    [[ $warned ]] && kill -USR1 "$run"  # the warning came a moment too soon
     while kill -0 "$run" 2>/dev/null; do wait "$run"; done  # a signal ends a wait early
     wait "$run"
     code=$?

@@ -70,7 +70,7 @@ def parameter_check(verb: str, name: str) -> Callable[[Mapping[str, Any]], objec
     elif not os.path.exists(name) or name in loading.library("problems"):
         function = loading.find("problems", name)
     elif name.endswith(".py"):
-        function = loading._function_in(Path(name))
+        function = loading.function_in(Path(name))
     else:
         from decomp.formats.smps import smps_files
 

@@ -1,4 +1,4 @@
-"""The one module that knows MPI.
+"""Ranks that work together.
 
 Every collective of a `World` opens with the same small reduction, the roll call. A rank that has
 failed answers it with a flag, so the others learn of the failure wherever they wait and all raise
@@ -7,18 +7,14 @@ the same error. A failed rank whose roll call goes unanswered aborts the job.
 
 from __future__ import annotations
 
-import os
-import re
 import sys
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from decomp.errors import DecompError, InputError, UserCodeError
+from decomp.errors import DecompError, UserCodeError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -26,8 +22,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 PATIENCE = 4.0  # seconds that a failed rank waits for the others before it aborts them
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "DECOMP_RANKS", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 class Stop(Exception):
@@ -78,7 +72,7 @@ class World:
         if self.comm is None:
             return total
         self._roll_call()
-        self.comm.Allreduce(_mpi().IN_PLACE, total)
+        self.comm.Allreduce(mpi().IN_PLACE, total)
         return total
 
     def broadcast(self, value: T, root: int = 0) -> T:
@@ -170,7 +164,7 @@ class World:
         # The least ticket speaks: a failure before a stop, and a lower rank before a higher.
         urgency = 2 if failure is None else int(isinstance(failure, Stop))
         answer = np.array([urgency * self.size + self.rank, not flag], dtype=np.int32)
-        request = self.comm.Iallreduce(_mpi().IN_PLACE, answer, op=_mpi().MIN)
+        request = self.comm.Iallreduce(mpi().IN_PLACE, answer, op=mpi().MIN)
         # Lower ranks run out of patience first, so that one of several failed ranks speaks.
         patience = self._patience + min(self.rank, 8) / 2
         while not request.Test():
@@ -201,39 +195,6 @@ class World:
 SERIAL = World()
 
 
-class Line:
-    """Messages between two ranks, neither of which waits. Without a partner, it does nothing."""
-
-    def __init__(self, world: World, partner: int | None) -> None:
-        self._comm, self._partner = world.comm, partner
-        self._sending: list[Any] = []
-        self._arriving: list[Any] = []
-        self._open = partner is not None
-
-    def send(self, message: object) -> None:
-        if self._partner is not None:
-            self._sending.append(self._comm.isend(message, self._partner))
-
-    def received(self) -> list[Any]:
-        """What has arrived whole, in order."""
-        self._sending = [request for request in self._sending if not request.test()[0]]
-        while self._open and (announced := self._comm.improbe(self._partner)) is not None:
-            self._arriving.append(announced.irecv())
-        messages = []
-        while self._arriving and (arrival := self._arriving[0].test())[0]:
-            del self._arriving[0]
-            self._open &= arrival[1] is not None
-            messages += [] if arrival[1] is None else [arrival[1]]
-        return messages
-
-    def close(self) -> None:
-        """Wait until the partner closes too, and drop what it still sends."""
-        self.send(None)
-        while self._open or self._sending:
-            self.received()
-            time.sleep(0.002)
-
-
 def describe(error: DecompError) -> str:
     """The text that a user sees for `error`."""
     trace = error.trace if isinstance(error, UserCodeError) else ""
@@ -251,93 +212,7 @@ def _portable(error: BaseException, rank: int) -> DecompError:
     return DecompError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))}")
 
 
-def _mpi() -> Any:
+def mpi() -> Any:
     from mpi4py import MPI
 
     return MPI
-
-
-def _from_launcher(names: tuple[str, ...]) -> int | None:
-    return next((int(os.environ[name]) for name in names if name in os.environ), None)
-
-
-def launched_size() -> int:
-    """The number of processes that a launcher says it started."""
-    # `srun --pty bash` announces all its tasks to the one shell that the user types in.
-    shell = "SLURM_PTY_PORT" in os.environ
-    return _from_launcher(_SIZE_VARIABLES[: -1 if shell else None]) or 1
-
-
-def launched_rank() -> int:
-    """This process's number according to its launcher, known even when MPI cannot start."""
-    return (_from_launcher(_RANK_VARIABLES) or 0) if launched_size() > 1 else 0
-
-
-def library() -> str | None:
-    """The name and version of the MPI library, or None when none can be loaded.
-
-    This does not start MPI, which aborts under the wrong launcher and on some login nodes.
-    """
-    try:
-        if "mpi4py.MPI" not in sys.modules:
-            import mpi4py
-
-            mpi4py.rc(initialize=False, finalize=True)
-            warnings.filterwarnings("ignore", "suspicious MPI execution")  # `world` says more
-        text = _mpi().Get_library_version()
-    except (ImportError, RuntimeError, OSError):
-        return None
-    return " ".join(text.strip("\0").splitlines()[0].split(",")[0].split())
-
-
-def _foreign_launcher(name: str) -> bool:
-    """Whether MPICH would abort, and not say why. The mpich wheel is built without PMIx."""
-    if "MPICH" not in name or "PMIX_RANK" not in os.environ:
-        return False
-    from importlib.metadata import distributions
-
-    wheel = "MPI4PY_LIBMPI" not in os.environ and any(distributions(name="mpich"))
-    return wheel or "OMPI_COMM_WORLD_SIZE" in os.environ
-
-
-def _unname_shared_memory() -> None:
-    """Once all ranks have mapped MPICH's segment, it needs no name.
-
-    The name comes from the job's and the step's id, and stays if the ranks are killed. The same
-    job, requeued, would then open the old segment and crash as MPI starts.
-    """
-    with suppress(OSError), open("/proc/self/maps", errors="replace") as maps:
-        for path in set(re.findall(r"/dev/shm/mpich_shm_\w+$", maps.read(), re.MULTILINE)):
-            os.unlink(path)
-
-
-@cache
-def world() -> World:
-    """All ranks of this job. MPI is loaded only under a launcher, or if the caller loaded it."""
-    launched = launched_size()
-    if launched == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
-        return SERIAL
-    name = library()
-    if name is None:
-        if launched == 1:
-            return SERIAL
-        raise InputError(
-            f"started as {launched} processes, but no MPI library can be loaded. "
-            "Load your cluster's MPI module, or install the extra [mpich]."
-        )
-    mpi = _mpi()
-    if not mpi.Is_initialized() and not _foreign_launcher(name):
-        mpi.Init_thread()
-    comm = mpi.COMM_WORLD
-    if not mpi.Is_initialized() or comm.size == 1 < launched:
-        raise InputError(
-            f"the launcher started {launched} process(es), which {name} cannot join: launcher and "
-            "library do not match. Use that library's own mpiexec, `decomp -n`, or srun with "
-            "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
-        )
-    if comm.size == 1:
-        return SERIAL
-    joined = World(comm.Dup())
-    joined.any(False)
-    _unname_shared_memory()
-    return joined

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from decomp.parallel import World, _mpi
+from decomp.parallel.ranks import World, mpi
 
 _SERVE_EVERY = 0.01  # seconds
 _counters: dict[World, _Counter | None] = {}
@@ -49,15 +49,14 @@ class _Counter:
     """
 
     def __init__(self, world: World, window: Any) -> None:
-        mpi = _mpi()
         self._window, self._closed = window, threading.Event()
         self._server = threading.Thread(target=self._serve, args=(world.comm,), daemon=True)
-        window.Lock_all(mpi.MODE_NOCHECK)
+        window.Lock_all(mpi().MODE_NOCHECK)
         if world.leads:
             window.Put(zero := np.zeros(1, np.int64), 0)
             window.Flush(0)
             del zero  # MPI reads it until the flush
-            if mpi.Query_thread() == mpi.THREAD_MULTIPLE:
+            if mpi().Query_thread() == mpi().THREAD_MULTIPLE:
                 self._server.start()
 
     def _serve(self, comm: Any) -> None:
@@ -75,18 +74,17 @@ class _Counter:
         self._closed.set()
         if self._server.is_alive():
             self._server.join()
-        if not _mpi().Is_finalized():
+        if not mpi().Is_finalized():
             self._window.Unlock_all()
             self._window.Free()
 
 
 def _counter(world: World) -> _Counter | None:
     if world not in _counters:
-        mpi = _mpi()
         world.any(False)
         try:
-            window = mpi.Win.Allocate(8 if world.leads else 0, 8, comm=world.comm)
-        except (mpi.Exception, NotImplementedError):
+            window = mpi().Win.Allocate(8 if world.leads else 0, 8, comm=world.comm)
+        except (mpi().Exception, NotImplementedError):
             window = None
         _counters[world] = None if world.any(window is None) else _Counter(world, window)
     return _counters[world]
