@@ -5,6 +5,7 @@ from decomp.parallel.ranks import PATIENCE, SERIAL, Stop, World, describe
 from decomp.parallel.startup import launched_rank, launched_size, library, world
 
 __all__ = [
+    "PATIENCE",
     "SERIAL",
     "Line",
     "Stop",
