@@ -105,7 +105,7 @@ class TwoStageBenders:
             point: np.ndarray | None = x
             for _ in range(_ROUNDS):
                 assert point is not None
-                gap = max(3 * self.run.options.gap, 1e-5)
+                gap = max(self.run.options.gap / 10, 1e-6)
                 proposal = self._round(master, selection, point, gap, False)[1]
                 if proposal.far:  # a subsample can be unbounded where the whole is not
                     return first
