@@ -176,7 +176,7 @@ class Sddp:
         return np.array(costs, float)
 
     def train(self) -> None:
-        """Until the bound has risen by less than the gap over the last half of the iterations."""
+        """Until the bound has risen by less than the gap over the last quarter of the iterations."""
         run = self.run
 
         def kept() -> Arrays:
@@ -202,7 +202,7 @@ class Sddp:
                 self.effort = Effort.BENDERS if added else Effort((self.effort + 1) % len(Effort))
             bounds.append(run.bound)
             run.step()
-            rise = bounds[-1] - bounds[len(bounds) // 2]
+            rise = bounds[-1] - bounds[max(0, len(bounds) - 1 - max(least // 2, len(bounds) // 4))]
             level = rise <= max(run.options.gap * abs(run.bound), 1e-9)
             if run.bound == -math.inf:  # no bound yet: give up only when nothing changes for long
                 idle = 0 if added else idle + 1
