@@ -112,7 +112,7 @@ def _agree(theirs: Timing, ours: Timing) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--cap", type=float, default=120.0, help="seconds for any one process")
+    parser.add_argument("--cap", type=float, default=60.0, help="seconds for any one process")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     given = parser.parse_args()

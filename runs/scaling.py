@@ -23,6 +23,7 @@ from runs.processes import solve_command, timed
 CASES = (
     *(("lands", None, 2), ("lands_lsw", 100_000, 2), ("lands_lsw", 1_000_000, 2)),
     *(("storm", 500, 2), ("storm", 5000, 2), ("storm", 5000, 1)),
+    *(("ssn", 3000, 2), ("ssn", 3000, 1)),
 )
 
 

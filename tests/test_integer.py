@@ -139,8 +139,8 @@ def test_a_node_without_a_whole_point_is_named(method):
 
 @pytest.mark.parametrize(("name", "optimum"), [("sslp_5_25_5", -100.6), ("sslp_5_25_50", -121.6)])
 def test_sslp_is_proven_optimal(name, optimum):
-    result = decomp.solve(shared(f"smps/{name}"))
-    assert (result.status, result.method) == ("optimal", "benders")
+    result = decomp.solve(shared(f"smps/{name}"), "benders")
+    assert result.status == "optimal"
     assert result.objective == pytest.approx(optimum, rel=2e-4)
 
 

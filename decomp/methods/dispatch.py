@@ -20,6 +20,7 @@ _LINEAR = {
 }
 _INTEGER = _LINEAR | {"benders": "integer.benders:solve", "portfolio": "integer.portfolio:solve"}
 _SMALL = 30_000  # matrix entries of an extensive form that is solved in well under a second
+_TINY = 2000  # entries, below which a search is over before a second solver has started
 _FEW_SCENARIOS = 5
 _FEW_INTEGERS = 10
 _MOST_ENTRIES, _MOST_FOR_PARTS = 5_000_000, 2e10  # each part is cut from the whole matrix
@@ -70,6 +71,8 @@ def _choose_with_integers(share: Share) -> tuple[str, str]:
             f"the extensive form, since it is small ({sizes['integers']} integer variables)",
         )
     if share.scenarios >= _FEW_SCENARIOS and searchable(share):
+        if sizes["entries"] <= _TINY:
+            return "ef", f"the extensive form, since it is tiny ({sizes['entries']} matrix entries)"
         why = "the state is binary" if 1 in share.integer_stages else "the recourse is linear"
         return "benders", f"Benders within one search of the first stage, since {why}"
     if sizes["entries"] * sizes["nodes"] > _MOST_FOR_PARTS or sizes["entries"] > _MOST_ENTRIES:
