@@ -46,6 +46,10 @@ class Entry:
     def counts(self) -> bool:
         return self.timing.stopped or self.agrees
 
+    def rank(self) -> tuple[bool, float, bool]:
+        """The least is the best."""
+        return not self.counts, self.timing.seconds, self.timing.stopped
+
     def __str__(self) -> str:
         if self.timing.stopped:
             return f"> {self.timing.seconds:.3g}"
@@ -94,8 +98,7 @@ def race(instance: str, folder: Path, cap: float, ranks: int) -> tuple[Timing, d
             best = min((e.timing.seconds for e in entries.values() if e.counts), default=cap)
             timing = timed(command, cap if (instance, peer) in IN_FULL else min(cap, max(best, 5)))
             entry = Entry(timing, _agree(timing, ours))
-            if peer not in entries or entry.agrees or not entries[peer].counts:
-                entries[peer] = entry
+            entries[peer] = min(entry, entries.get(peer, entry), key=Entry.rank)
             print(
                 f"{instance} {command[command.index(str(_PROGRAM)) + 1]}: {entry}", file=sys.stderr
             )
@@ -131,7 +134,7 @@ def main() -> None:
             counted, key=lambda t: (t.seconds, t.stopped), default=Timing(given.cap, 0, None, True)
         )
         ratios.append(best.seconds / ours.seconds)
-        objective = f"{ours.document['objective']:,.7g}" if ours.document else ""
+        objective = f"{ours.document['objective']:,.8g}" if ours.document else ""
         cells = (Entry(ours, True), *(entries.get(peer, "") for peer in PEERS))
         ratio = f"{'> ' * (best.stopped and not ours.stopped)}{ratios[-1]:.3g}"
         print(f"| {instance} | {objective} | {' | '.join(map(str, cells))} | {ratio} |", flush=True)

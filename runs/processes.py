@@ -1,20 +1,22 @@
-"""Time a whole process that prints a JSON document last."""
+"""Time a whole process that prints a JSON document last.
+
+    python runs/processes.py CAP COMMAND ...
+
+As a program, this is the small parent that runs it. A process's peak memory counts that of the
+parent at the moment it starts, so the caller, which holds large arrays, must not be that parent.
+"""
 
 from __future__ import annotations
 
 import json
-import os
-import signal
+import resource
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-
-from decomp.cli.launch import launcher
 
 
 @dataclass
@@ -26,6 +28,8 @@ class Timing:
 
 
 def python(*arguments: object, ranks: int = 1) -> list[str]:
+    from decomp.cli.launch import launcher
+
     start = [str(launcher()), "-n", str(ranks)] if ranks > 1 else []
     return [*start, sys.executable, *map(str, arguments)]
 
@@ -35,25 +39,29 @@ def solve_command(*arguments: object, ranks: int) -> list[str]:
 
 
 def timed(command: Sequence[str], cap: float) -> Timing:
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        quiet = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen(command, stdout=output, **quiet)  # type: ignore[call-overload]
-        # A launcher passes SIGTERM on to its ranks. What ignores it is killed a little later.
-        timers = [
-            threading.Timer(cap + delay, os.kill, (process.pid, number))
-            for delay, number in ((0, signal.SIGTERM), (10, signal.SIGKILL))
-        ]
-        for timer in timers:
-            timer.start()
-        try:
-            _, process.returncode, usage = os.wait4(process.pid, 0)
-        finally:
-            for timer in timers:
-                timer.cancel()
-        seconds = time.perf_counter() - began
-        output.seek(0)
-        documents = [line for line in output if line.startswith("{")]
+    done = subprocess.run(
+        python(__file__, cap, *command), capture_output=True, text=True, check=True
+    )
+    *lines, last = done.stdout.splitlines()
+    seconds, megabytes = json.loads(last)
+    documents = [line for line in lines if line.startswith("{")]
     stopped = seconds >= cap
     document = json.loads(documents[-1]) if documents and not stopped else None
-    return Timing(min(seconds, cap), usage.ru_maxrss / 1024, document, stopped)
+    return Timing(min(seconds, cap), megabytes, document, stopped)
+
+
+def _parent(cap: float, command: Sequence[str]) -> None:
+    began = time.perf_counter()
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    # A launcher passes SIGTERM on to its ranks. What ignores it is killed a little later.
+    for delay, end in ((cap, process.terminate), (cap + 10, process.kill)):
+        timer = threading.Timer(delay, end)
+        timer.daemon = True
+        timer.start()
+    process.wait()
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"\n{json.dumps([time.perf_counter() - began, peak / 1024])}")
+
+
+if __name__ == "__main__":
+    _parent(float(sys.argv[1]), sys.argv[2:])

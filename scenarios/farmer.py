@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import pyomo.environ as pyo
+import pyomo.core as pyo  # pyomo.environ works too, but loads every solver's plug-in
 
 import decomp
 
