@@ -176,7 +176,7 @@ class Sddp:
         return np.array(costs, float)
 
     def train(self) -> None:
-        """Until the bound has risen by less than the gap over the last quarter of the iterations."""
+        """Until the last quarter of the iterations has raised the bound by less than the gap."""
         run = self.run
 
         def kept() -> Arrays:
