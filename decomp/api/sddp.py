@@ -20,7 +20,7 @@ from decomp.formats import folder
 from decomp.formats.results import FORMAT, replacing
 from decomp.methods.sddp import Sddp
 from decomp.model.fingerprint import fingerprint
-from decomp.model.lattice import lattice
+from decomp.model.lattice import MOST_OUTCOMES, lattice
 from decomp.model.problem import Problem
 from decomp.model.share import Share
 from decomp.model.tree import Stagewise, Tree
@@ -89,7 +89,7 @@ def simulate(job: Job, problem: Problem, path: Path) -> Result:
     )
     tree = problem.tree
     listed = isinstance(tree, Stagewise) and all(
-        w is not None and w <= 100_000 for w in tree.widths()
+        w is not None and w <= MOST_OUTCOMES for w in tree.widths()
     )
     if not listed:
         tree = tree.sample(paths, options.seed + 1_000_003)  # apart from the draws of training

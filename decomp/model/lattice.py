@@ -13,7 +13,7 @@ from decomp.model.share import Level, Share
 from decomp.model.tree import Stagewise, Tree
 from decomp.parallel import SERIAL
 
-_MOST_OUTCOMES = 100_000
+MOST_OUTCOMES = 100_000
 _HISTORIES = 8  # below which each stage is compiled again, to see that it stays the same
 _INSTEAD = "Use --method benders, with --sample if the tree is large."
 
@@ -26,7 +26,7 @@ def lattice(tree: Tree, compiler: Compiler) -> Share:
             f"with INDEP or BLOCKS. {_INSTEAD}"
         )
     for stage, width in enumerate(tree.widths(), 1):
-        if width is None or width > _MOST_OUTCOMES:
+        if width is None or width > MOST_OUTCOMES:
             raise InputError(
                 f"sddp solves every outcome of a stage, and stage {stage} has too many to list. "
                 "Draw some with --sample N."

@@ -57,7 +57,6 @@ class Solver(ABC):
     A row's dual is the rate at which the optimum changes with its active bound.
     """
 
-    keeps_bases: ClassVar[bool] = False
     seconds: ClassVar[float] = 0.0  # inside solvers, in this process
     save_to: ClassVar[Path | None] = None  # where failed programs go
 

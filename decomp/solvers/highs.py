@@ -55,8 +55,6 @@ def _callback(limits: Any, event: int, message: str, out: Any, back: Any, data: 
 
 
 class Highs(Solver):
-    keeps_bases = True
-
     def __init__(self, lp: Lp) -> None:
         self.h: Any = highs._Highs()
         self.h.setOptionValue("output_flag", False)
